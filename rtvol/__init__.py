@@ -1,0 +1,35 @@
+"""Streaming, noise-robust intraday volatility and hedge ratios."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rtvol import estimators
+    from rtvol.api import replay, stream
+    from rtvol.engine.core import Engine
+    from rtvol.errors import RtvolError
+    from rtvol.update import Update
+
+__version__ = "0.1.0"
+__all__ = ["Engine", "RtvolError", "Update", "estimators", "replay", "stream"]
+
+# Loaded on first use, so that `rtvol --help` does not pay for numpy and numba.
+_HOMES = {
+    "Engine": "rtvol.engine.core",
+    "RtvolError": "rtvol.errors",
+    "Update": "rtvol.update",
+    "replay": "rtvol.api",
+    "stream": "rtvol.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "estimators":
+        return import_module("rtvol.estimators")
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module 'rtvol' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
