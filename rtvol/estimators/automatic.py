@@ -1,0 +1,192 @@
+"""The default estimator: no tuning, positive semi-definite, with intervals that allow for bias."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rtvol.estimators import ladder
+from rtvol.estimators.intervals import Errors, Moments, odds_error, product_variance, residual_moments, variance_error
+from rtvol.estimators.ladder import choose, mean, same, shared_spread, weigh_variance
+from rtvol.estimators.lagsums import LADDER, LEAD_MOMENT, PLAIN
+from rtvol.estimators.prices import as_prices
+from rtvol.estimators.profile import block_returns, block_unevenness, jump_variation
+from rtvol.estimators.result import Diagnosis, Estimate, Fit, nearest_psd
+from rtvol.estimators.scales import apply_rule, need_returns
+from rtvol.jit import kernel
+
+FEWEST = 20
+_CAUTION = 1.0  # standard deviations added to a candidate's estimated risk, so that luck does not win
+_CHANCE = 1.3  # times its variance that a step to wider rungs may move the estimate before it counts as bias
+# Risk is discounted by a power of M below 1: it still rises with M, unless the residual is mean-reverting.
+_DISCOUNT = 0.3
+_FASTEST_FALL = 0.55  # of the residual variance, from one rung to the next
+
+
+@kernel
+def _slope_slack(n: int) -> float:
+    return 1.65 + 5 / math.sqrt(n)
+
+
+@kernel
+def _variance_slack(n: int) -> float:
+    """A short sample cannot reveal dependent noise, so it pays more for width."""
+    return 1.06 + 30 / math.sqrt(n)
+
+
+@kernel
+def _noise_under(plain: Moments, signal: Moments, n: int) -> Moments:
+    """The white noise that would lift `signal` to the plain sums of squares."""
+    asset, hedge = max(plain[0] - signal[0], 0.0) / (2 * n), max(plain[2] - signal[2], 0.0) / (2 * n)
+    bound = math.sqrt(asset * hedge)
+    return asset, min(max((plain[1] - signal[1]) / (2 * n), -bound), bound), hedge
+
+
+@kernel
+def _slope_parts(moments: Moments, plain: np.ndarray, n: int, hedge_var: float) -> tuple[float, Moments, Moments]:
+    """The slope of some moments, and the signal and noise moments of its residual and the hedge."""
+    hedge = max(moments[2], 0.05 * hedge_var)
+    ratio = moments[1] / hedge
+    signal = abs(moments[0] - ratio * moments[1]), 0.0, hedge
+    # Rotating first lets unsynchronised trading show as noise in the residual, though neither leg has any.
+    return ratio, signal, _noise_under(residual_moments((plain[0], plain[1], plain[2]), ratio), signal, n)
+
+
+@kernel
+def _mixed(weights: np.ndarray, moments: np.ndarray) -> Moments:
+    asset = cross = hedge = 0.0
+    for k in range(len(weights)):
+        asset += weights[k] * moments[k, 0]
+        cross += weights[k] * moments[k, 1]
+        hedge += weights[k] * moments[k, 2]
+    return asset, cross, hedge
+
+
+@kernel
+def _weigh_slope(
+    n: int, moments: np.ndarray, plain: np.ndarray, spreads: np.ndarray, unevenness: float, trusted: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weights and squared biases for the hedge ratio.
+
+    Each candidate is judged by the residual variance at its own scale. For two prices of one asset that
+    falls as the bandwidth grows, so width is free; for loosely related ones it does not. Candidates
+    narrower than the variances' `trusted` weights drown in noise, and are judged at those weights.
+    """
+    count = len(moments)
+    ratios, risks, gaps = np.empty(count), np.empty(count), np.empty((count, count))
+    judged, hedge_var, earlier = trusted.copy(), _mixed(trusted, moments)[2], 0.0
+    for j in range(count):
+        if j:
+            judged[j], judged[j - 1] = judged[j] + judged[j - 1], 0.0
+        ratio, signal, noise = _slope_parts(_mixed(judged, moments), plain, n, hedge_var)
+        ratios[j] = ratio + (moments[j, 1] - ratio * moments[j, 2]) / signal[2]
+        # A residual variance near zero is luck if the narrower candidate's was far higher.
+        earlier = max(signal[0] / signal[2], _FASTEST_FALL * earlier)
+        signal = earlier * signal[2], 0.0, signal[2]
+        level, cross, pure = ladder.spread_of(spreads, j)
+        risks[j] = product_variance((level * unevenness, cross, pure), signal, noise) / signal[2] ** 2
+        risks[j] *= math.exp(_CAUTION * math.sqrt(level))
+        for k in range(j):
+            level, cross, pure = ladder.gap_spread(spreads, k, j)
+            gaps[k, j] = product_variance((level * unevenness, cross, pure), signal, noise) / signal[2] ** 2
+            gaps[k, j] *= 1 + 6 * spreads[0, j, j]
+    biases = ladder.squared_biases(n, ratios, gaps)
+    for k in range(count):
+        risks[k] = risks[k] + biases[k]
+    return choose(n, risks, _slope_slack(n), _DISCOUNT), biases
+
+
+@kernel
+def _settle(
+    n: int, values: np.ndarray, plain: float, spreads: np.ndarray, unevenness: float
+) -> tuple[float, float, float, np.ndarray]:
+    """One series' variance, its standard error with the bias left in it, degrees of freedom and weights."""
+    weights, biases = weigh_variance(n, values, plain, spreads, unevenness, _variance_slack(n))
+    value = mean(weights, values)
+    signal, noise = max(value, 0.0), max(plain - value, 0.0) / (2 * n)
+    level, cross, pure = shared_spread(spreads, weights, weights)
+    se, dof = variance_error((level * unevenness, cross, pure), signal, noise)
+    step = ladder.step_wider(n, weights)
+    level, cross, pure = shared_spread(spreads, step, step)
+    chance = product_variance((level * unevenness, cross, pure), same(signal), same(noise))
+    bias = max(mean(weights, biases), mean(step, values) ** 2 - _CHANCE * chance)
+    return value, math.sqrt(se * se + bias), dof, weights
+
+
+@kernel
+def _jump_share(returns: np.ndarray, variance: float) -> float:
+    jumps, total = jump_variation(returns)
+    return min(jumps / max(variance, jumps), 1.0) if jumps and total else 0.0
+
+
+@kernel
+def _fit(y: np.ndarray, sums: np.ndarray, unit: np.ndarray) -> tuple[float, ...]:
+    n = len(y) - 1
+    plain, moments, spreads = sums[0, PLAIN : PLAIN + 3], ladder.candidates(sums, n), ladder.spreads_at(n, unit)
+    blocks, pilot = block_returns(y), moments[len(moments) // 2]
+    uneven = block_unevenness(blocks, pilot[1] / pilot[2] if pilot[2] > 0 else 0.0)
+    direct, direct_se, direct_dof, of_asset = _settle(n, moments[:, 0].copy(), plain[0], spreads, uneven[0])
+    hedge, hedge_se, hedge_dof, of_hedge = _settle(n, moments[:, 2].copy(), plain[2], spreads, uneven[2])
+    asset, asset_se, asset_dof, of_slope = direct, direct_se, direct_dof, of_asset
+    cov = cov_se = ratio_se = ratio_dof = odds_se = odds_slope = lag = 0.0
+    if plain[0] == plain[1] == plain[2]:  # one instrument, given as both legs
+        cov, cov_se, ratio_dof, odds_slope = hedge, hedge_se, hedge_dof, 1.0
+    elif direct > 0 and hedge > 0:
+        of_slope, biases = _weigh_slope(n, moments, plain, spreads, uneven[1], (of_asset + of_hedge) / 2)
+        mixed = _mixed(of_slope, moments)
+        ratio, signal, noise = _slope_parts(mixed, plain, n, hedge)
+        level, cross, pure = shared_spread(spreads, of_slope, of_slope)
+        ratio_dof = max(1 / (level * uneven[1]) - 1, 2.0)
+        sampling = product_variance((level * uneven[1], cross, pure), signal, noise) / signal[2] ** 2
+        step = ladder.step_wider(n, of_slope)
+        moved, wider = _mixed(step, moments), shared_spread(spreads, step, step)
+        chance = product_variance((wider[0] * uneven[1], wider[1], wider[2]), signal, noise)
+        bias = max(mean(of_slope, biases), ((moved[1] - ratio * moved[2]) ** 2 - _CHANCE * chance) / signal[2] ** 2)
+        ratio_se = math.sqrt(sampling * (1 + 2 / ratio_dof) + bias)
+
+        # The tighter the pair, the more the asset's variance follows the hedge's, which keeps corr true.
+        wide = signal[0] + ratio * ratio * signal[2], ratio * signal[2], signal[2]
+        own = signal[0] / wide[0] if wide[0] > 0 else 1.0
+        cov, tied = ratio * hedge, (1 - own) ** 1.5
+        asset = max(direct + tied * (wide[0] * hedge / wide[2] - direct), ratio * cov + 0.25 * own * direct)
+        step = of_slope - (of_asset + of_hedge) / 2
+        apart = min(shared_spread(spreads, step, step)[0] / level, 1.0)
+        asset_se = math.sqrt(
+            (direct_se * asset / direct) ** 2 + 4 * tied**2 * apart * ratio_se**2 * hedge * asset
+        )
+        asset_dof = own * direct_dof + (1 - own) * hedge_dof
+        cov_se = math.hypot(hedge * ratio_se, ratio * hedge_se)
+        if wide[0] > 0:
+            odds_se, odds_slope = odds_error((level * uneven[1], cross, pure), wide, residual_moments(noise, -ratio))
+            widened = math.sqrt(1 + (1 - own) * (1 - tied) ** 2 / max(own, 1e-9) * apart + 2 / ratio_dof + (bias / sampling if sampling > 0 else 0.0))
+            odds_se, odds_slope = odds_se * widened, odds_slope * math.sqrt(1 + 2 / ratio_dof)
+        lag = mean(of_slope, sums[1:, LEAD_MOMENT].copy()) / mixed[1] if mixed[1] != 0 else 0.0
+    bandwidth = 0.0
+    for k in range(len(of_slope)):
+        bandwidth += of_slope[k] * math.log(LADDER[k + 1])
+    noise = _noise_under((plain[0], plain[1], plain[2]), (asset, cov, hedge), n)
+    return (
+        asset, cov, hedge, math.exp(bandwidth),
+        asset_se, asset_dof, hedge_se, hedge_dof, cov_se, ratio_se, ratio_dof, odds_se, odds_slope,
+        math.sqrt(noise[0]), math.sqrt(noise[2]), lag, _jump_share(blocks[0], asset), _jump_share(blocks[1], hedge),
+    )  # fmt: skip
+
+
+_RUNGS = [tuple(LADDER[:count].tolist()) for count in range(len(LADDER))]
+
+
+class AutoRule:
+    def rungs(self, n: int) -> tuple[int, ...]:
+        need_returns(n, FEWEST, "auto")
+        return _RUNGS[int(LADDER.searchsorted(ladder.reach(n)))]
+
+    def fit(self, y: np.ndarray, rungs: tuple[int, ...], sums: np.ndarray) -> Fit:
+        out = _fit(y, sums, ladder.overlaps(len(rungs)))
+        return Fit(out[:3], round(out[3]), Errors._make(out[4:13]), Diagnosis._make(out[13:]))
+
+
+def auto(log_prices: ArrayLike) -> Estimate:
+    y = as_prices(log_prices, FEWEST, "auto")
+    return apply_rule(AutoRule(), y)
