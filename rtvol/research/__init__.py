@@ -1,0 +1,1 @@
+"""Simulation, backtests and reports."""
