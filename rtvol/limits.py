@@ -1,7 +1,7 @@
 """Hard limits on input, set well above real use. docs/operations.md lists them."""
 
 MESSAGE_BYTES = 8 << 20
-NESTING = 32
+NESTING = 1024  # enforced by the JSON parser
 LINE_BYTES = 1 << 20
 DECOMPRESSED_BYTES = 1 << 40
 EXPANSION = 1000  # decompressed over compressed size, once past EXPANSION_FREE_BYTES

@@ -104,12 +104,13 @@ class StampReader:
         order: str | None = None,
         noticed: set[str] | None = None,
     ) -> None:
-        if unit is not None and unit not in UNITS:
-            raise unknown("--time-unit", unit, UNITS)
+        if unit is not None and unit not in (*UNITS, "excel"):
+            raise unknown("--time-unit", unit, [*UNITS, "excel"])
         if order not in (None, "dmy", "mdy"):
             raise unknown("--date-order", order, ["dmy", "mdy"])
         self.zone: tzinfo | None = zone(tz) if tz else None
-        self.scale = UNITS[unit] if unit else None
+        self.scale = UNITS.get(unit or "")
+        self.spreadsheet = unit == "excel"
         self.order = order
         try:
             self.day = midnight(day, order) if day else None
@@ -178,6 +179,8 @@ class StampReader:
             number = Decimal(text.replace(",", "."))
         except InvalidOperation:
             raise _bad(text) from None
+        if self.spreadsheet:  # a serial date holds no more than milliseconds
+            return round((number - _EXCEL_EPOCH) * 86_400_000) * 10**6, False
         if self.day is not None and number * (self.scale or SECOND) < 2 * DAY:
             return self.day + int(number * (self.scale or SECOND)), False
         if self.scale is None and text[:2] in ("19", "20") and len(str(int(number))) in (14, 17):
@@ -185,10 +188,6 @@ class StampReader:
             if text[:14].isdigit() and "e" not in text.lower():
                 return self._text(f"{text[:8]} {text[8:]}")
         return int(number * (self.scale or epoch_scale(number))), True
-
-    def from_spreadsheet(self, text: str) -> int:
-        """The wall-clock reading of a spreadsheet's serial date, to the millisecond it can hold."""
-        return round((Decimal(text.replace(",", ".")) - _EXCEL_EPOCH) * 86_400_000) * 10**6
 
     def localize(self, readings: np.ndarray) -> np.ndarray:
         """Wall-clock readings, in the order written, as instants; NEVER for a time that clocks skipped."""

@@ -8,7 +8,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtvol.estimators import ladder
-from rtvol.estimators.intervals import Errors, Moments, odds_error, product_variance, residual_moments, variance_error
+from rtvol.estimators.intervals import (
+    Errors,
+    Moments,
+    odds_error,
+    product_variance,
+    residual_moments,
+    variance_error,
+)
 from rtvol.estimators.ladder import choose, mean, same, shared_spread, weigh_variance
 from rtvol.estimators.lagsums import LADDER, LEAD_MOMENT, PLAIN
 from rtvol.estimators.prices import as_prices
@@ -45,7 +52,9 @@ def _noise_under(plain: Moments, signal: Moments, n: int) -> Moments:
 
 
 @kernel
-def _slope_parts(moments: Moments, plain: np.ndarray, n: int, hedge_var: float) -> tuple[float, Moments, Moments]:
+def _slope_parts(
+    moments: Moments, plain: np.ndarray, n: int, hedge_var: float
+) -> tuple[float, Moments, Moments]:
     """The slope of some moments, and the signal and noise moments of its residual and the hedge."""
     hedge = max(moments[2], 0.05 * hedge_var)
     ratio = moments[1] / hedge
@@ -66,7 +75,12 @@ def _mixed(weights: np.ndarray, moments: np.ndarray) -> Moments:
 
 @kernel
 def _weigh_slope(
-    n: int, moments: np.ndarray, plain: np.ndarray, spreads: np.ndarray, unevenness: float, trusted: np.ndarray
+    n: int,
+    moments: np.ndarray,
+    plain: np.ndarray,
+    spreads: np.ndarray,
+    unevenness: float,
+    trusted: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weights and squared biases for the hedge ratio.
 
@@ -124,14 +138,20 @@ def _jump_share(returns: np.ndarray, variance: float) -> float:
 @kernel
 def _fit(y: np.ndarray, sums: np.ndarray, unit: np.ndarray) -> tuple[float, ...]:
     n = len(y) - 1
-    plain, moments, spreads = sums[0, PLAIN : PLAIN + 3], ladder.candidates(sums, n), ladder.spreads_at(n, unit)
+    plain, moments, spreads = (
+        sums[0, PLAIN : PLAIN + 3],
+        ladder.candidates(sums, n),
+        ladder.spreads_at(n, unit),
+    )
     blocks, pilot = block_returns(y), moments[len(moments) // 2]
     uneven = block_unevenness(blocks, pilot[1] / pilot[2] if pilot[2] > 0 else 0.0)
     direct, direct_se, direct_dof, of_asset = _settle(n, moments[:, 0].copy(), plain[0], spreads, uneven[0])
     hedge, hedge_se, hedge_dof, of_hedge = _settle(n, moments[:, 2].copy(), plain[2], spreads, uneven[2])
     asset, asset_se, asset_dof, of_slope = direct, direct_se, direct_dof, of_asset
     cov = cov_se = ratio_se = ratio_dof = odds_se = odds_slope = lag = 0.0
-    if plain[0] == plain[1] == plain[2]:  # one instrument, given as both legs
+    if (
+        abs(plain[0] - plain[1]) + abs(plain[2] - plain[1]) <= 1e-11 * plain[0]
+    ):  # one instrument, given as both legs
         cov, cov_se, ratio_dof, odds_slope = hedge, hedge_se, hedge_dof, 1.0
     elif direct > 0 and hedge > 0:
         of_slope, biases = _weigh_slope(n, moments, plain, spreads, uneven[1], (of_asset + of_hedge) / 2)
@@ -143,7 +163,9 @@ def _fit(y: np.ndarray, sums: np.ndarray, unit: np.ndarray) -> tuple[float, ...]
         step = ladder.step_wider(n, of_slope)
         moved, wider = _mixed(step, moments), shared_spread(spreads, step, step)
         chance = product_variance((wider[0] * uneven[1], wider[1], wider[2]), signal, noise)
-        bias = max(mean(of_slope, biases), ((moved[1] - ratio * moved[2]) ** 2 - _CHANCE * chance) / signal[2] ** 2)
+        bias = max(
+            mean(of_slope, biases), ((moved[1] - ratio * moved[2]) ** 2 - _CHANCE * chance) / signal[2] ** 2
+        )
         ratio_se = math.sqrt(sampling * (1 + 2 / ratio_dof) + bias)
 
         # The tighter the pair, the more the asset's variance follows the hedge's, which keeps corr true.
@@ -159,8 +181,15 @@ def _fit(y: np.ndarray, sums: np.ndarray, unit: np.ndarray) -> tuple[float, ...]
         asset_dof = own * direct_dof + (1 - own) * hedge_dof
         cov_se = math.hypot(hedge * ratio_se, ratio * hedge_se)
         if wide[0] > 0:
-            odds_se, odds_slope = odds_error((level * uneven[1], cross, pure), wide, residual_moments(noise, -ratio))
-            widened = math.sqrt(1 + (1 - own) * (1 - tied) ** 2 / max(own, 1e-9) * apart + 2 / ratio_dof + (bias / sampling if sampling > 0 else 0.0))
+            odds_se, odds_slope = odds_error(
+                (level * uneven[1], cross, pure), wide, residual_moments(noise, -ratio)
+            )
+            widened = math.sqrt(
+                1
+                + (1 - own) * (1 - tied) ** 2 / max(own, 1e-9) * apart
+                + 2 / ratio_dof
+                + (bias / sampling if sampling > 0 else 0.0)
+            )
             odds_se, odds_slope = odds_se * widened, odds_slope * math.sqrt(1 + 2 / ratio_dof)
         lag = mean(of_slope, sums[1:, LEAD_MOMENT].copy()) / mixed[1] if mixed[1] != 0 else 0.0
     bandwidth = 0.0

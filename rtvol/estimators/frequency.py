@@ -43,7 +43,9 @@ def theta_squared(log_prices: ArrayLike) -> float:
     blocks = max(min(n // (20 * widest), round(n**0.33)), 2)
     widest = min(widest, n // blocks // 2)
     edges = np.arange(blocks + 1) * n // blocks
-    spot = np.array([msrv(y[a : b + 1], widest).cov * n / (b - a) for a, b in zip(edges, edges[1:], strict=False)])
+    spot = np.array(
+        [msrv(y[a : b + 1], widest).cov * n / (b - a) for a, b in zip(edges, edges[1:], strict=False)]
+    )
     early, late = spot[:-1], spot[1:]
     products = (early[:, 0, 0] * late[:, 1, 1] + early[:, 1, 1] * late[:, 0, 0]) / 2
     products += early[:, 0, 1] * late[:, 0, 1]
@@ -62,7 +64,9 @@ def theta_squared_as_printed(log_prices: ArrayLike, blocks: int = 4) -> float:
     for start, stop in zip(edges, edges[1:], strict=False):
         block, size = y[start : stop + 1], stop - start
         first, second = (round(factor * size ** (2 / 3)) for factor in (math.sqrt(blocks), blocks))
-        total += size ** (1 / 3) * (scale_sum(block, first) / first - scale_sum(block, second) / second)[0, 1] ** 2
+        total += (
+            size ** (1 / 3) * (scale_sum(block, first) / first - scale_sum(block, second) / second)[0, 1] ** 2
+        )
     return float(total)
 
 
@@ -99,9 +103,12 @@ def sparse(log_prices: ArrayLike, n: int | None = None) -> Estimate:
         grid = pair[np.unique(np.append(np.arange(0, total, step), total))]
         count, cov = len(grid) - 1, float(scale_sum(grid, 1)[0, 1])
         asset, _, hedge = base.moments
-        variance = float(
-            6 * count * noise[i] * noise[j] + 2 * noise[i] * max(hedge, 0) + 2 * noise[j] * max(asset, 0)
-        ) + theta2 / count
+        variance = (
+            float(
+                6 * count * noise[i] * noise[j] + 2 * noise[i] * max(hedge, 0) + 2 * noise[j] * max(asset, 0)
+            )
+            + theta2 / count
+        )
         assert base.errors is not None
         return Fit((asset, cov, hedge), step, _widened(base.errors, variance, asset, cov, hedge))
 

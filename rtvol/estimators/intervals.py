@@ -166,7 +166,9 @@ def cov_interval(cov: float, corr: float, errors: Errors, confidence: float) -> 
     lean = corr * corr * (3 + corr * corr) ** 2 / (2 * (1 + corr * corr) ** 3)
     dof = (errors.asset_dof + errors.hedge_dof) / 2 / max(lean, 1e-6)
     low, high, _ = _quantiles(dof, confidence)
-    inward, outward = (math.copysign(errors.cov_se, cov) * math.sqrt(dof / 2) * (1 / q - 1) for q in (high, low))
+    inward, outward = (
+        math.copysign(errors.cov_se, cov) * math.sqrt(dof / 2) * (1 / q - 1) for q in (high, low)
+    )
     return cov + min(inward, outward), cov + max(inward, outward)
 
 

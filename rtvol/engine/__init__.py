@@ -1,0 +1,1 @@
+"""Ticks in, updates out: synchronous, with no I/O and no wall clock."""

@@ -1,0 +1,105 @@
+"""Rolling lag sums: points are added at a window's head and taken out at its tail."""
+
+from typing import Any
+
+import numpy as np
+
+from rtvol.engine.grid import Grid
+from rtvol.estimators.lagsums import PLAIN, TRAIL, WIDTH, add_points, remove_points
+from rtvol.estimators.result import Fit
+from rtvol.estimators.scales import ScaleRule
+from rtvol.jit import kernel
+
+# Subtraction leaves rounding as large as the sums once were. They are taken afresh when they have fallen
+# to this share of their peak, and anyway after this many windows.
+_FALLEN = 1e-3
+_WINDOWS = 64
+
+# `moved` counts points since the sums were taken afresh, and is -1 until they first are.
+_RUNG = np.dtype([("scale", "<i8"), ("moved", "<i8"), ("asset_peak", "<f8"), ("hedge_peak", "<f8")])
+
+
+@kernel
+def _roll(
+    y: np.ndarray,
+    was: tuple[int, int],
+    now: tuple[int, int],
+    rungs: np.ndarray,
+    sums: np.ndarray,
+    trails: np.ndarray,
+) -> None:
+    """Move each rung's sums from the rows `was` of y to the rows `now`."""
+    (old_first, old_stop), (first, stop) = was, now
+    overlaps = 0 <= old_first <= first < old_stop - 1 and first - old_first <= stop - first
+    for k in range(len(rungs)):
+        rung, row, head, tail = rungs[k], sums[k], trails[k, 0], trails[k, 1]
+        scale = rung["scale"]
+        if scale == 0:
+            continue
+        if overlaps and 0 <= rung["moved"] < _WINDOWS * (stop - first) and first + scale < stop:
+            add_points(row, head, y, old_stop, stop, scale)
+            rung["asset_peak"] = max(rung["asset_peak"], row[PLAIN])
+            rung["hedge_peak"] = max(rung["hedge_peak"], row[PLAIN + 2])
+            remove_points(row, tail, y, old_first, first, scale)
+            rung["moved"] += first - old_first
+            if row[PLAIN] >= _FALLEN * rung["asset_peak"] and row[PLAIN + 2] >= _FALLEN * rung["hedge_peak"]:
+                continue
+        for column in range(WIDTH):
+            row[column] = 0.0
+        head["count"] = tail["count"] = 0
+        add_points(row, head, y, first, stop, scale)
+        rung["moved"], rung["asset_peak"], rung["hedge_peak"] = 0, row[PLAIN], row[PLAIN + 2]
+
+
+class RollingSums:
+    """One window's state for an estimator built on lag sums. An update costs O(new points × rungs)."""
+
+    def __init__(self, rule: ScaleRule) -> None:
+        self._rule = rule
+        self._covers = 0, 0  # counted from the start of the data
+        self._wanted: tuple[int, ...] = ()
+        self._unwanted_since: dict[int, int] = {}
+        self._rungs, self._sums, self._trails = (
+            np.zeros(0, _RUNG),
+            np.zeros((0, WIDTH)),
+            np.zeros((0, 2), TRAIL),
+        )
+
+    def fit(self, grid: Grid, first: int) -> Fit:
+        origin, stop = grid.origin, grid.size
+        wanted = self._rule.rungs(max(stop - first - 1, 0))
+        spare = self._unwanted_since
+        if wanted != self._wanted or (spare and min(spare.values()) < origin + first):
+            self._arrange(wanted, origin + first, origin + stop)
+        was = self._covers[0] - origin, self._covers[1] - origin
+        _roll(grid.y, was, (first, stop), self._rungs, self._sums, self._trails)
+        self._covers = origin + first, origin + stop
+        return self._rule.fit(grid.y[first:stop], wanted, self._sums[: len(wanted)])
+
+    def _arrange(self, wanted: tuple[int, ...], first: int, stop: int) -> None:
+        """Put the wanted rungs first. Others roll on for a window, as n may hover about a change of rungs."""
+        rows = {scale: row for row, scale in enumerate(self._rungs["scale"].tolist())}
+        spare = {scale: self._unwanted_since.get(scale, stop) for scale in rows if scale not in wanted}
+        self._wanted = wanted
+        self._unwanted_since = {scale: since for scale, since in spare.items() if since >= first}
+        scales = [*wanted, *self._unwanted_since]
+        rungs, sums, trails = self._rungs, self._sums, self._trails
+        self._rungs = np.array([(scale, -1, 0.0, 0.0) for scale in scales], _RUNG)
+        self._sums, self._trails = np.zeros((len(scales), WIDTH)), np.zeros((len(scales), 2), TRAIL)
+        new = [row for row, scale in enumerate(scales) if scale in rows]
+        old = [rows[scales[row]] for row in new]
+        self._rungs[new], self._sums[new], self._trails[new] = rungs[old], sums[old], trails[old]
+
+    def save(self) -> dict[str, Any]:
+        """The sums could be taken afresh, but would then differ in their last digits from an unbroken run's."""
+        return {
+            "covers": self._covers,
+            "wanted": self._wanted,
+            "spare": list(self._unwanted_since.items()),
+            "arrays": [self._rungs.copy(), self._sums.copy(), self._trails.copy()],
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self._covers, self._wanted = tuple(saved["covers"]), tuple(saved["wanted"])  # type: ignore[assignment]
+        self._unwanted_since = dict(saved["spare"])
+        self._rungs, self._sums, self._trails = saved["arrays"]
