@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rtvol import estimators
-    from rtvol.api import replay, stream
-    from rtvol.engine.core import Engine
+    from rtvol.api import Engine, replay, stream
     from rtvol.errors import RtvolError
     from rtvol.update import Update
 
@@ -15,7 +14,7 @@ __all__ = ["Engine", "RtvolError", "Update", "estimators", "replay", "stream"]
 
 # Loaded on first use, so that `rtvol --help` does not pay for numpy and numba.
 _HOMES = {
-    "Engine": "rtvol.engine.core",
+    "Engine": "rtvol.api",
     "RtvolError": "rtvol.errors",
     "Update": "rtvol.update",
     "replay": "rtvol.api",

@@ -96,7 +96,9 @@ def _spot_variance(model: Model, at: np.ndarray, rng: np.random.Generator) -> np
     if model.volatility in POLYNOMIALS:
         a0, a1, a2 = POLYNOMIALS[model.volatility]
         return (a0 + a1 * at + a2 * at**2) / (a0 + a1 / 2 + a2 / 3)
-    memory, size = (0.9, 0.2 / math.sqrt(0.19)) if model.volatility == "stochastic" else (math.exp(-10 / model.n), 0.7)
+    memory, size = (
+        (0.9, 0.2 / math.sqrt(0.19)) if model.volatility == "stochastic" else (math.exp(-10 / model.n), 0.7)
+    )
     path = _autoregression(rng.standard_normal(model.n), memory)
     return np.exp(size * path - size**2 / 2)[np.clip((at * model.n).astype(int), 0, model.n - 1)]
 

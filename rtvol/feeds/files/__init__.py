@@ -1,0 +1,1 @@
+"""Recorded ticks in any known layout. `reader.read` is the way in."""

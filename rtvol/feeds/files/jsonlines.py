@@ -1,0 +1,97 @@
+"""JSON Lines, with a tick or an array of ticks on each line; and a file that is one array."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+from typing import Any
+
+import polars as pl
+
+from rtvol import limits
+from rtvol.errors import BadTick, RtvolError
+from rtvol.feeds.files import vendors
+from rtvol.feeds.files.layout import layout_of
+from rtvol.feeds.files.table import Table
+from rtvol.messages import parse
+from rtvol.recording import read_header
+
+
+def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in record.items():
+        flat.update(
+            _flat(value, f"{prefix}{key}.")
+            if type(value) is dict and len(prefix) < 200
+            else {prefix + key: value}
+        )
+    return flat
+
+
+def _records(
+    lines: Iterable[tuple[int, str]], exact: bool, name: str
+) -> tuple[list[dict[str, Any]], list[int], list[int]]:
+    """The ticks, the line of each, and the lines that are not ticks."""
+    records, numbers, broken = [], [], []
+    for number, line in lines:
+        try:
+            message = parse(line, exact)
+        except BadTick:
+            broken += [number] if line.strip() else []
+            continue
+        for record in message if type(message) is list else (message,):
+            if type(record) is not dict:
+                broken.append(number)
+            elif read_header(record, name) is None:
+                records.append(record)
+                numbers.append(number)
+    return records, numbers, broken
+
+
+def _text(value: Any) -> str | None:
+    return None if value is None or value == "" else str(value).encode(errors="replace").decode()
+
+
+def _table(
+    lines: list[tuple[int, str]], name: str, chosen: Mapping[str, str], symbol: str | None
+) -> Table | int:
+    """A table, or the number of broken lines if there is not one tick."""
+    for exact in (False, True):
+        records, numbers, broken = _records(lines, exact, name)
+        if not records:
+            return len(broken)
+        if any("." in path for path in chosen.values()):
+            records = [_flat(record) for record in records]
+        keys = list(dict.fromkeys(chain.from_iterable(records)))
+        layout = vendors.adjust(layout_of([_text(key) or "" for key in keys], chosen, symbol, name), chosen)
+        cells = {column: [record.get(keys[column]) for record in records] for column in layout.columns}
+        if float not in set(map(type, cells[layout.roles["ts"]])):
+            break
+    columns = []
+    for column, values in cells.items():
+        kinds = set(map(type, values)) - {type(None)}
+        if kinds == {float}:
+            columns.append(pl.Series(str(column), values, pl.Float64))
+        else:
+            columns.append(pl.Series(str(column), list(map(_text, values)), pl.String))
+    fault = f"line {broken[0]} is not a JSON tick" if broken else None
+    return Table(
+        layout, pl.DataFrame(columns), pl.Series(numbers), "line", +Counter(malformed=len(broken)), fault
+    )
+
+
+def tables(
+    blocks: Iterable[tuple[int, str]], name: str, chosen: Mapping[str, str], symbol: str | None
+) -> Iterator[Table | Counter[str]]:
+    for start, text in blocks:
+        lines = list(enumerate(text.split("\n"), start))
+        if start == 1 and text.lstrip().partition("\n")[0].rstrip().endswith(("[", "{", ",")):
+            try:  # one document over many lines
+                parse(text)
+                lines = [(1, text)]
+            except BadTick:
+                if text.lstrip().startswith("["):
+                    raise RtvolError(
+                        f"{name} is broken JSON, or one array of over {limits.LINE_BYTES:,} bytes; write a tick on each line"
+                    ) from None
+        table = _table(lines, name, chosen, symbol)
+        yield table if isinstance(table, Table) else +Counter(malformed=table)

@@ -1,0 +1,51 @@
+"""Prices as people write them: decimal commas, thousands marks and currency signs."""
+
+import numpy as np
+import polars as pl
+
+from rtvol.errors import RtvolError
+
+_MISSING = ["na", "n/a", "#n/a", "nan", "null", "none", "-", "\\n"]
+_DRESS = r"[\s'’$€£¥]"
+
+
+def decimal_mark(columns: list[pl.Series], separator: str | None) -> str | None:
+    """The mark that most of these prices prove to be the decimal one; None if they have no marks."""
+    texts = [column.drop_nulls().head(2000) for column in columns if column.dtype == pl.String]
+    if not texts:
+        return None
+    text = pl.concat(texts).str.replace_all(_DRESS, "")
+    unsure = text.str.contains(r"^[1-9]\d{0,2}[.,]\d{3}$")
+    sure = text.filter(~unsure)
+    commas = sure.str.contains(r"^[\d.]*,\d+([eE].*)?$|^\d+(\.\d{3}){2,}$").sum()
+    points = sure.str.contains(r"^[\d,]*\.\d+([eE].*)?$|^\d+(,\d{3}){2,}$").sum()
+    if commas or points:
+        return "," if commas > points else "."
+    example = text.filter(unsure & text.str.contains(",", literal=True))
+    if len(example) and separator != ";":
+        raise RtvolError(
+            f"the price {example[0]!r} is ambiguous; give --decimal , or --decimal . to say which it is"
+        )
+    return "," if len(example) else "." if unsure.any() else None
+
+
+def prices(column: pl.Series, mark: str | None) -> np.ndarray:
+    """NaN for an empty cell, and -1 for one that is not a number."""
+    if column.dtype.is_numeric():
+        return column.cast(pl.Float64).to_numpy()
+    column = column.cast(pl.String)
+    values = column.cast(pl.Float64, strict=False)
+    if mark == "," or values.null_count() > column.null_count():
+        group, point = (r"\.", ",") if mark == "," else (",", r"\.")
+        text = column.str.replace_all(_DRESS, "")
+        sound = text.str.contains(
+            rf"^\+?(\d*|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})({point}\d*)?([eE][-+]?\d+)?$"
+        )
+        number = (
+            text.str.replace_all(group, "").str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+        )
+        absent = text.is_null() | text.str.to_lowercase().is_in([*_MISSING, ""])
+        values = pl.select(
+            pl.when(absent).then(None).when(sound).then(number.fill_null(-1.0)).otherwise(-1.0)
+        ).to_series()
+    return values.to_numpy()

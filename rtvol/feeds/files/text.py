@@ -1,0 +1,72 @@
+"""Bytes in any usual encoding as blocks of whole lines."""
+
+import codecs
+from collections.abc import Iterator
+
+from rtvol import limits
+from rtvol.errors import RtvolError
+from rtvol.feeds.files.sources import Stream
+
+BLOCK_BYTES = 4 << 20
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def _wide_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0:200:2].count(0), head[1:200:2].count(0)
+    if abs(even - odd) > len(head[:200]) / 4:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _decode(block: bytes) -> str:
+    try:
+        return block.decode()
+    except UnicodeDecodeError:
+        return "\n".join(map(_decode_line, block.split(b"\n")))
+
+
+def _decode_line(line: bytes) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", "replace")
+
+
+def blocks(stream: Stream) -> Iterator[tuple[int, str]]:
+    """The number of each block's first line, and its text. Lines end in a line feed."""
+    wide = _wide_encoding(stream.data.peek(200))
+    decoder = codecs.getincrementaldecoder(wide)("replace") if wide else None
+    line, rest = 1, b""
+    while True:
+        data = stream.data.read(BLOCK_BYTES)
+        block = rest + (decoder.decode(data, not data).encode() if decoder else data)
+        if data:
+            # A last carriage return may be half of a pair.
+            cut = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
+            block, rest = block[:cut], block[cut:]
+        if b"\r" in block:
+            block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        _check_lengths(block + rest if data else block, stream.name, line)
+        if text := _decode(block).replace("\ufeff", "").rstrip("\x1a\0"):
+            yield line, text if text.endswith("\n") else text + "\n"
+        line += block.count(b"\n")
+        if not data:
+            return
+
+
+def _check_lengths(block: bytes, name: str, line: int) -> None:
+    start = 0
+    while len(block) - start > limits.LINE_BYTES:
+        end = block.rfind(b"\n", start, start + limits.LINE_BYTES + 1)
+        if end < 0:
+            line += block.count(b"\n", 0, start)
+            raise RtvolError(f"{name}, line {line}: longer than the limit of {limits.LINE_BYTES:,} bytes")
+        start = end + 1
