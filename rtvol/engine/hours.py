@@ -26,7 +26,7 @@ class Hours:
     """A market that never closes; the base of those that do."""
 
     always_open = True
-    year = 365 * DAY
+    day, year = DAY, 365 * DAY  # the open time in a trading day, and in a trading year
 
     def stretch(self, instant: int) -> Stretch:
         """The stretch that holds `instant`, or else the next one."""
@@ -97,6 +97,7 @@ class DailyHours(_Listed):
         daily = sum(stop - start for start, stop in self._ranges) * MINUTE
         if skip >= max(stop - start for start, stop in self._ranges) * MINUTE:
             raise RtvolError(f"--skip-open leaves nothing of --hours {hours}")
+        self.day = daily
         self.year = daily * (365 if len(self._days) == 7 else round(252 * len(self._days) / 5))
 
     def _sessions(self, start: date, stop: date) -> Iterator[list[tuple[int, int]]]:
@@ -152,6 +153,7 @@ class CalendarHours(_Listed):
         # A fixed year keeps the annualisation the same whichever day a run starts on.
         sessions = list(self._sessions(date(2025, 1, 1), date(2025, 12, 31)))
         daily = int(median(sum(last - first for first, last in session) for session in sessions))
+        self.day = daily
         self.year = daily * (365 if len(sessions) > 360 else 252)
 
     def _sessions(self, start: date, stop: date) -> Iterator[list[tuple[int, int]]]:

@@ -55,7 +55,11 @@ class Settings:
         for name in options.keys() - set(OPTION_NAMES):
             raise unknown("option", name, OPTION_NAMES)
         given = Options(**options)
-        self.pairs = _pairs(given)
+        self.pairs = checked_pairs(given.pairs, given.symbols)
+        if not self.pairs:
+            raise RtvolError(
+                "say what to estimate: --pair ASSET HEDGE, or --symbol NAME for volatility alone"
+            )
         legs = [leg for pair in self.pairs for leg in pair if leg is not None]
         self.symbols = list(dict.fromkeys([*legs, *also]))
         if len(self.symbols) > limits.SYMBOLS:
@@ -91,6 +95,10 @@ class Settings:
             "skip-open": spell(duration(given.skip_open, "--skip-open", zero=True)),
             "clean": self.clean,
         }
+
+    def series(self) -> list[tuple[str, str | None, str, str]]:
+        """What each due time gives an update of, in order."""
+        return [(*pair, w.label, m.label) for pair in self.pairs for w in self.windows for m in self.methods]
 
     def window_start(self, window: Window, time: int) -> int:
         """The window at `time` holds what came after this."""
@@ -128,9 +136,9 @@ def _symbol(name: object) -> str:
     return name
 
 
-def _pairs(given: Options) -> list[Pair]:
+def checked_pairs(given: Iterable[Sequence[str]], symbols: Iterable[str]) -> list[Pair]:
     pairs: list[Pair] = []
-    for pair in given.pairs:
+    for pair in given:
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise RtvolError(f"each pair is two symbols, as in pairs=[('AAA', 'ETF')], not {pair!r}")
         if pair[0] == pair[1]:
@@ -138,10 +146,7 @@ def _pairs(given: Options) -> list[Pair]:
                 f"the pair {pair[0]} {pair[1]} has one symbol twice; use --symbol for volatility alone"
             )
         pairs.append((_symbol(pair[0]), _symbol(pair[1])))
-    alone = [given.symbols] if isinstance(given.symbols, str) else given.symbols
-    pairs += [(_symbol(name), None) for name in alone]
-    if not pairs:
-        raise RtvolError("say what to estimate: --pair ASSET HEDGE, or --symbol NAME for volatility alone")
+    pairs += [(_symbol(name), None) for name in ([symbols] if isinstance(symbols, str) else symbols)]
     return list(dict.fromkeys(pairs))
 
 

@@ -1,0 +1,1 @@
+"""What a risk desk derives from updates: alerts and portfolio risk."""
