@@ -75,8 +75,9 @@ class Collector:
         self._dropped: Counter[str] = Counter()
         self._said: set[str] = set()
 
-    def __len__(self) -> int:
-        return len(self._rows) + self._dropped.total() if self._dropped else len(self._rows)
+    @property
+    def gathered(self) -> int:
+        return len(self._rows)
 
     def add_payload(self, payload: bytes | str, symbol: str | None, place: str) -> None:
         """One JSON message in the normal form. `symbol` serves ticks that name none."""

@@ -1,5 +1,6 @@
 """One source's tables as rows of ticks or quotes, with an account of every row that is left out."""
 
+import re
 from collections import Counter
 from dataclasses import dataclass, field
 
@@ -18,6 +19,9 @@ from rtvol.ticks import NO_ID, TICK, text_id
 # TAQ's sale conditions for prints that are not the market's price now: averaged, derived, contingent,
 # settled on other terms, reported late, or official opens and closes.
 _OFF_MARKET = "[BW47VCNRPZUGHMQ9]"
+_QUOTED = re.compile(
+    r"^'(?=[' ]*[=+\-@\t\r])"
+)  # the apostrophe that keeps a spreadsheet from running a symbol
 _CANCELLED = r"(?i)^(1|1\.0|true|t|yes|y|cancel.*|bust.*|delet.*|void.*|correct.*)$"
 
 
@@ -52,7 +56,9 @@ def _distinct(column: pl.Series) -> tuple[list[str], np.ndarray]:
     """The column's values, trimmed, and each row's place among them."""
     column = column.cast(pl.String).fill_null("")
     values = column.unique(maintain_order=True)
-    return [value.strip() for value in values], column.cast(pl.Enum(values)).to_physical().to_numpy()
+    return [_QUOTED.sub("", value.strip()) for value in values], column.cast(
+        pl.Enum(values)
+    ).to_physical().to_numpy()
 
 
 def _ids(column: pl.Series) -> np.ndarray:

@@ -40,7 +40,7 @@ class Reader:
         self._inputs, self._options, self._on_progress = inputs, options, on_progress
         self._spool = Spool(TICK)
         self._symbols = Codes("symbols", limits.SYMBOLS)
-        self._dropped: Counter[str] = Counter()
+        self.dropped: Counter[str] = Counter()
         self._as_recorded = False
         self.understood: list[str] = []
         self.rows, self.first, self.last = 0, FOREVER, NEVER
@@ -57,7 +57,7 @@ class Reader:
         self._spool.__exit__()
 
     def __iter__(self) -> Iterator[Ticks]:
-        yield Ticks(names=(names := self.names), dropped=self._dropped)
+        yield Ticks(names=(names := self.names), dropped=self.dropped.copy())
         for rows in self._spool.as_added() if self._as_recorded else self._spool.merged():
             yield Ticks(rows, names)
 
@@ -193,7 +193,7 @@ class Reader:
             log.warning(
                 "%s looks like %s, whose times are local: add --tz %s", name, layout.vendor, layout.zone_hint
             )
-        self._dropped += dropped
+        self.dropped += dropped
         self.understood.append(f"{name}: {count:,} ticks; {layout}")
 
 

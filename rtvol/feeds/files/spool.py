@@ -52,6 +52,8 @@ class Spool:
         """All rows in time order, given that each run is. Equal stamps keep the order of the runs."""
         if not self.runs:
             return
+        for run in self.runs:
+            run.taken = 0
         marks = np.sort(np.concatenate([run.marks for run in self.runs]))
         last = np.iinfo(np.int64).max
         heads = np.array([run.marks[0] for run in self.runs])
