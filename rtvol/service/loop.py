@@ -1,0 +1,231 @@
+"""The service: feeds fill the intake, a second task journals it, and a third hands it to the engine's thread."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Awaitable, Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+from rtvol.errors import listing, log
+from rtvol.feeds.intake import Feed, Intake
+from rtvol.network import cancel, first_to_end
+from rtvol.recording import Recorder
+from rtvol.risk.desk import Desk
+from rtvol.service.journal import Batch
+from rtvol.service.outlets import Outlets
+from rtvol.service.store import Store
+from rtvol.service.warmup import warm_kernels
+from rtvol.service.worker import Worker
+from rtvol.stamps import StampReader
+from rtvol.ticks import Ticks, joined
+from rtvol.times import SECOND, iso
+
+MOST_BACKLOG = 500_000  # ticks that are safe but that the engine has not taken yet
+_GATHER_S = 0.01
+_IDLE_S = 0.1
+STATUS_S = 2.0
+_UNSEEN_NOTICE_S = 30
+_DRAIN_S = 3.0
+
+
+class Service:
+    """Set the optional attributes, then await `run`. `stop` ends it cleanly."""
+
+    def __init__(self, desk: Desk, feeds: list[Feed], outlets: Outlets, store: Store | None = None) -> None:
+        settings = desk.settings
+        self.feeds, self.outlets, self.store = feeds, outlets, store
+        self.worker = Worker(desk, outlets, store)
+        self.intake = Intake(StampReader(settings.tz, settings.time_unit), settings.symbols)
+        self.recorder: Recorder | None = None
+        self.warm_start: Iterable[Ticks] | None = None
+        self.senders: list[Callable[[], Awaitable[None]]] = []  # the sinks' own tasks
+        self.on_status: list[Callable[[dict[str, Any]], None]] = []
+        self._engine_thread = ThreadPoolExecutor(1, "engine")
+        self._stopping, self._queued, self._room = asyncio.Event(), asyncio.Event(), asyncio.Event()
+        self._queue: list[Batch] = []
+        self._backlog = self._number = 0
+        self._overloaded_at = self._refreshed_at = -1e9
+        self._closed = False
+        self._record_error: str | None = None
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    async def _on_engine(self, function: Callable[..., None], *arguments: Any) -> None:
+        await asyncio.get_running_loop().run_in_executor(self._engine_thread, function, *arguments)
+
+    async def run(self) -> None:
+        tasks: list[asyncio.Future[Any]] = []
+        try:
+            await self._on_engine(warm_kernels, self.worker.desk.settings)
+            await self._on_engine(self.worker.start, self.warm_start)
+            self._number = self.worker.batch
+            self._resume_sessions()
+            feeds = [asyncio.ensure_future(feed.run(self.intake)) for feed in self.feeds]
+            senders = [asyncio.ensure_future(sender()) for sender in self.senders]
+            gathering, estimating = (
+                asyncio.ensure_future(self._gather()),
+                asyncio.ensure_future(self._estimate()),
+            )
+            others = [
+                asyncio.gather(*feeds),
+                asyncio.ensure_future(self._stopping.wait()),
+                asyncio.ensure_future(self._report()),
+            ]
+            tasks = [*feeds, *senders, gathering, estimating, *others]
+            await first_to_end(*senders, gathering, estimating, *others)
+            await cancel(*feeds, *others)
+            self.intake.closed = True
+            self.intake.arrived.set()
+            await first_to_end(gathering, estimating)
+            await estimating
+            await self._drain()
+            await self._on_engine(self.worker.finish)
+            await self._drain()
+            self._say("stopped")
+            await asyncio.sleep(0.05)  # the sinks' turn to send it
+        finally:
+            await cancel(*tasks)
+            await asyncio.to_thread(self._engine_thread.shutdown, cancel_futures=True)
+            self.worker.close()
+            if self.recorder:
+                with suppress(OSError):
+                    self.recorder.close()
+
+    def _resume_sessions(self) -> None:
+        if self.store:
+            for place, feed in enumerate(feed for feed in self.feeds if hasattr(feed, "resume_session")):
+                name = f"{self.worker.identity}-{place}"
+                feed.resume_session(
+                    name, [(mid, crc) for who, mid, crc in self.worker.receipts if who == name]
+                )
+
+    async def _gather(self) -> None:
+        while not self._closed:
+            await self.intake.arrived.wait()
+            if not self.intake.full:
+                await asyncio.sleep(_GATHER_S)
+            while self._backlog > MOST_BACKLOG:
+                self._overloaded_at = time.monotonic()
+                self._room.clear()
+                await self._room.wait()
+            last = self.intake.closed
+            ticks, receipts, acknowledgements = self.intake.take()
+            if len(ticks) or ticks.dropped or receipts:
+                self._number += 1
+                batch = Batch(self._number, time.time_ns(), ticks, receipts)
+                if self.store or self.recorder:
+                    await asyncio.to_thread(self._keep, batch)
+                self._queue.append(batch)
+                self._backlog += len(ticks) + 10
+            for acknowledge in acknowledgements:
+                acknowledge()
+            self._closed = last
+            if self.intake.closed:
+                self.intake.arrived.set()
+            self._queued.set()
+
+    def _keep(self, batch: Batch) -> None:
+        if self.store:
+            self.store.journal.append(batch)
+        if self.recorder:
+            try:
+                self.recorder.write(batch.ticks)
+            except OSError as error:
+                if not self._record_error:
+                    log.warning("cannot write the recording: %s; it will have a gap", error.strerror)
+                self._record_error = f"the recording has a gap: {error.strerror}"
+
+    async def _estimate(self) -> None:
+        while self._queue or not self._closed:
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_IDLE_S):
+                    await self._queued.wait()
+            self._queued.clear()
+            batches, self._queue = self._queue, []
+            await self._on_engine(self._step, batches)
+            self._backlog -= sum(len(batch.ticks) + 10 for batch in batches)
+            self._room.set()
+            if self._queue:
+                self._queued.set()
+
+    def _step(self, batches: list[Batch]) -> None:
+        self.worker.step([_together(batches)] if batches else [])
+        if time.monotonic() - self._refreshed_at > 0.2:
+            self._refreshed_at = time.monotonic()
+            self.worker.refresh()
+
+    async def _drain(self) -> None:
+        """Give the sinks time for what is queued, for as long as they keep delivering."""
+        began = time.monotonic()
+        while busy := [sink.outbox for sink in self.outlets.sinks if sink.connected and len(sink.outbox)]:
+            if time.monotonic() - max(began, *(outbox.delivered_at for outbox in busy)) > _DRAIN_S:
+                return
+            await asyncio.sleep(0.01)
+
+    async def _report(self) -> None:
+        began, said_at, said, noticed = time.monotonic(), 0.0, None, False
+        while True:
+            if (problems := self.problems()) != said or time.monotonic() - said_at >= STATUS_S:
+                if "overloaded" in problems and "overloaded" not in (said or ()):
+                    log.warning("overloaded: ticks come faster than the engine takes them")
+                said, said_at = problems, time.monotonic()
+                self._say("online")
+            if not noticed and time.monotonic() - began > _UNSEEN_NOTICE_S and self.worker.counts.read:
+                noticed = True
+                self.notice_unseen()
+            await asyncio.sleep(0.1)
+
+    def notice_unseen(self) -> None:
+        if missing := self.worker.unseen:
+            tape = self.worker.desk.core.tape
+            seen = sorted(tape.others.copy() | tape.codes.keys() - set(missing))
+            log.warning("no ticks for %s; the symbols seen are: %s", listing(missing), listing(seen))
+
+    def problems(self) -> list[str]:
+        found = [f"no connection to {feed.name}" for feed in self.feeds if not feed.connected]
+        found += [
+            f"cannot deliver to {sink.outbox.name}" for sink in self.outlets.sinks if not sink.connected
+        ]
+        if (
+            self._backlog > MOST_BACKLOG
+            or time.monotonic() - max(self._overloaded_at, self.intake.shed_at) < 5
+        ):
+            found.append("overloaded")
+        return found + [text for text in (self.worker.checkpoint_error, self._record_error) if text]
+
+    def _say(self, state: str) -> None:
+        now, problems = time.time_ns() // 10**6 * 10**6, self.problems() if state == "online" else []
+        status = {
+            "schema": 1,
+            "kind": "status",
+            "state": state,
+            "time": iso(now),
+            "valid_until": iso(now + round(5 * STATUS_S) * SECOND),
+            "problems": problems,
+            "overloaded": "overloaded" in problems,
+            "counts": self.worker.counts.to_dict(),
+            "backlog": self._backlog,
+            "lag_s": self.worker.lag_s,
+            "feeds": [{"name": feed.name, "connected": feed.connected} for feed in self.feeds],
+            "sinks": [
+                {
+                    "name": s.outbox.name,
+                    "connected": s.connected,
+                    "queued": len(s.outbox),
+                    "dropped": s.outbox.dropped,
+                }
+                for s in self.outlets.sinks
+            ],
+        }
+        for listener in self.on_status:
+            listener(status)
+
+
+def _together(batches: list[Batch]) -> Batch:
+    """One intake's batches share their list of names, so their rows can simply be joined."""
+    dropped = sum((batch.ticks.dropped for batch in batches), Counter[str]())
+    ticks = Ticks(joined([batch.ticks.rows for batch in batches]), batches[-1].ticks.names, dropped)
+    return Batch(batches[-1].number, batches[0].wall, ticks, [r for batch in batches for r in batch.receipts])

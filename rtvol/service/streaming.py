@@ -1,0 +1,48 @@
+"""The service as an async generator, for `rtvol.stream`."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Mapping
+from typing import Any
+
+from rtvol.errors import log
+from rtvol.feeds.registry import make_feed
+from rtvol.network import Access, cancel
+from rtvol.risk.desk import Desk
+from rtvol.service.loop import Service
+from rtvol.service.outlets import Outlets
+from rtvol.sinks.outbox import Outbox
+from rtvol.update import Update, update_of
+
+
+class _Caller:
+    """The caller's loop, as a sink. It sets the pace, however slow: an update is never dropped."""
+
+    connected = True
+
+    def __init__(self) -> None:
+        self.outbox = Outbox("the caller", 20_000, patience_s=float("inf"))
+
+
+async def updates_of(feed: Any, options: Mapping[str, Any]) -> AsyncGenerator[Update, None]:
+    feeds = [make_feed(spec, Access()) for spec in (feed if isinstance(feed, list | tuple) else [feed])]
+    caller, ready, loop = _Caller(), asyncio.Event(), asyncio.get_running_loop()
+    desk = Desk(options)
+    caller.outbox.most += 2 * len(desk.settings.series())
+    caller.outbox.wake = lambda: loop.call_soon_threadsafe(ready.set)
+    service = Service(desk, feeds, Outlets(updates=[caller], paced_by=[caller]))
+    running = asyncio.ensure_future(service.run())
+    running.add_done_callback(lambda _: ready.set())
+    try:
+        while not running.done() or len(caller.outbox):
+            ready.clear()
+            while rows := caller.outbox.take(100):
+                caller.outbox.delivered(len(rows))
+                for row in rows:
+                    yield update_of(row)
+            if not running.done():
+                await ready.wait()
+        running.result()
+        log.info("%s", service.worker.counts)
+    finally:
+        caller.outbox.patience_s, caller.outbox.most = 0, 1 << 62
+        await cancel(running)

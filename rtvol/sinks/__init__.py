@@ -1,0 +1,1 @@
+"""Where updates go: files, the terminal, MQTT, webhooks and the web."""

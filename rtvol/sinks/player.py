@@ -1,0 +1,80 @@
+"""Playing recorded ticks to a broker."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import orjson
+
+from rtvol.broker import Address
+from rtvol.network import Retry, cancel, first_to_end
+from rtvol.recording import tick_records
+from rtvol.sinks.mqtt import MqttSink
+from rtvol.ticks import Ticks
+from rtvol.times import SECOND
+from rtvol.update import topic_level
+
+_MOST_TICKS = 100  # about 7 KB, under the smallest brokers' limits
+_LONGEST_PAUSE_S = 60
+
+
+class Message(NamedTuple):
+    time: int
+    symbol: str
+    ticks: list[dict[str, Any]]
+
+
+def messages(batches: Iterable[Ticks], width: int) -> Iterator[Message]:
+    """Each symbol's ticks within `width` of event time go together, so they come at most that late."""
+    for ticks in batches:
+        clocks = np.maximum.accumulate(ticks.rows["ts"]).tolist()
+        groups: dict[str, list[dict[str, Any]]] = {}
+        began = latest = 0
+        for clock, record in zip(clocks, tick_records(ticks), strict=True):
+            full = len(groups.get(record["symbol"], ())) == _MOST_TICKS
+            if full or (
+                clock > began + width and (width or record["symbol"] not in groups or len(groups) > 1)
+            ):
+                yield from (Message(latest, *group) for group in groups.items())
+                groups, began = {}, clock
+            groups.setdefault(record["symbol"], []).append(record)
+            latest = clock
+        yield from (Message(latest, *group) for group in groups.items())
+
+
+async def paced(source: Iterable[Message], speed: float) -> AsyncIterator[Message]:
+    due, before = time.monotonic(), None
+    for count, message in enumerate(source):
+        due += min((message.time - (before or message.time)) / SECOND / speed, _LONGEST_PAUSE_S)
+        before = message.time
+        if (wait := due - time.monotonic()) > 0.002 or count % 100 == 0:
+            await asyncio.sleep(max(wait, 0))
+        yield message
+
+
+async def send(
+    source: Iterable[Message], address: Address, retry: Retry, speed: float, advance: Callable[[int], object]
+) -> None:
+    """Returns once the broker has acknowledged every message."""
+    sink = MqttSink(
+        address, retry, lambda m: (f"ticks/{topic_level(m.symbol)}", orjson.dumps(m.ticks), False)
+    )
+
+    async def fill() -> None:
+        while not sink.connected:
+            await asyncio.sleep(0.01)
+        async for message in paced(source, speed):
+            while len(sink.outbox) > 2000:
+                await asyncio.sleep(0.005)
+            sink.outbox.put([message])
+            advance(len(message.ticks))
+        while len(sink.outbox):
+            await asyncio.sleep(0.01)
+
+    tasks = asyncio.ensure_future(sink.run()), asyncio.ensure_future(fill())
+    try:
+        await first_to_end(*tasks)
+    finally:
+        await cancel(*tasks)

@@ -1,0 +1,1 @@
+"""The dashboard, metrics and JSON over HTTP; and the parts that the report shares with them."""
