@@ -128,7 +128,7 @@ async def stream(feed: Any, pairs: Iterable[Sequence[str]] = (), **options: Any)
     """
     from rtvol.service.streaming import updates_of
 
-    updates = updates_of(feed, Settings({"pairs": pairs, **options}))
+    updates = updates_of(feed, {"pairs": pairs, **options})
     try:
         async for update in updates:
             yield update

@@ -1,8 +1,6 @@
 """The default estimator: no tuning, positive semi-definite, with intervals that allow for bias."""
 
 import math
-from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -20,7 +18,7 @@ from rtvol.estimators.ladder import choose, mean, same, shared_spread, weigh_var
 from rtvol.estimators.lagsums import LADDER, LEAD_MOMENT, PLAIN
 from rtvol.estimators.prices import as_prices
 from rtvol.estimators.profile import block_returns, block_unevenness, jump_variation
-from rtvol.estimators.result import Diagnosis, Estimate, Fit, nearest_psd
+from rtvol.estimators.result import Diagnosis, Estimate, Fit
 from rtvol.estimators.scales import apply_rule, need_returns
 from rtvol.jit import kernel
 

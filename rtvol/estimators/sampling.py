@@ -45,7 +45,7 @@ def _refresh(times: np.ndarray, starts: np.ndarray) -> np.ndarray:
                     return found[:count]
 
 
-def _last_prices(legs: list[Leg], grid: np.ndarray) -> np.ndarray:
+def last_prices(legs: list[Leg], grid: np.ndarray) -> np.ndarray:
     return np.column_stack([y[np.searchsorted(t, grid, side="right") - 1] for t, y in legs])
 
 
@@ -60,7 +60,7 @@ def refresh_times(times: Sequence[ArrayLike], log_prices: Sequence[ArrayLike]) -
     legs = as_legs(times, log_prices, "refresh_times")
     starts = np.cumsum([0] + [len(t) for t, _ in legs])
     grid = _refresh(np.concatenate([t for t, _ in legs]), starts)
-    return grid, _last_prices(legs, grid)
+    return grid, last_prices(legs, grid)
 
 
 def clock_grid(times: Sequence[ArrayLike], log_prices: Sequence[ArrayLike], step: float) -> Leg:
@@ -77,4 +77,4 @@ def clock_grid(times: Sequence[ArrayLike], log_prices: Sequence[ArrayLike], step
         raise RtvolError(f"clock_grid: the step must be above zero, not {step!r}")
     first, last = max(t[0] for t, _ in legs).item(), max(t[-1] for t, _ in legs).item()
     grid = np.arange(-(-first // step), -(-last // step) + 1) * step
-    return grid, _last_prices(legs, grid)
+    return grid, last_prices(legs, grid)

@@ -1,7 +1,7 @@
 """Weighted sums of Q_K = Σ_i (Y_i − Y_{i−K})(Y_i − Y_{i−K})′ and their sampling variance (Zhang 2004)."""
 
 from collections.abc import Callable, Iterable
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import Protocol
 
 import numpy as np
@@ -86,7 +86,7 @@ def apply_rule(rule: ScaleRule, y: np.ndarray) -> Estimate:
     n, p = len(y) - 1, y.shape[1]
     rungs = rule.rungs(n)
 
-    @lru_cache(maxsize=None)
+    @cache
     def fit(asset: int, hedge: int) -> Fit:
         pair = two_columns(y, asset, hedge)
         return rule.fit(pair, rungs, lag_sums(pair, np.array(rungs)))

@@ -9,6 +9,7 @@ from rtvol.errors import RtvolError, unknown
 from rtvol.estimators.prices import between
 from rtvol.estimators.sampling import refresh_times
 from rtvol.jit import kernel
+from rtvol.ticks import Ticks, by_time
 
 # a0 + a1·s + a2·s², from Kunitomo and Sato 2008a, cases I to IV
 POLYNOMIALS = {"flat": (1, 0, 0), "rising": (1, 1, 1), "u": (1, -1, 1), "falling": (3, -3, 1)}
@@ -76,6 +77,16 @@ class Sample:
     times: list[np.ndarray]
     log_prices: list[np.ndarray]
     cov: np.ndarray
+
+    def ticks(self, names: list[str], start: int, span: int, tick: float = 0.0) -> Ticks:
+        """The sample as ticks from the instant `start`. `tick` takes the rounding error off rounded prices."""
+        ts = start + np.rint(np.concatenate(self.times) * (span / 1000)).astype(np.int64) * 1000
+        symbols = np.repeat([0, 1], [len(times) for times in self.times])
+        prices = np.exp(np.concatenate(self.log_prices))
+        ticks = Ticks.of(
+            ts, symbols, prices.round(9 - math.floor(math.log10(tick))) if tick else prices, names
+        )
+        return Ticks(by_time(ticks.rows), names)
 
     def on_grid(self) -> np.ndarray:
         """Log prices at refresh times, shape (n + 1, 2)."""

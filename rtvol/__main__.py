@@ -1,0 +1,5 @@
+import sys
+
+from rtvol.cli import main
+
+sys.exit(main())

@@ -1,0 +1,126 @@
+"""The commands, and which flags each takes."""
+
+from typing import NamedTuple
+
+from rtvol.cli import flags
+from rtvol.cli.flags import Flag
+
+
+class Command(NamedTuple):
+    target: str  # module:function in rtvol.cli
+    help: str
+    example: str
+    takes_files: bool
+    groups: dict[str, list[Flag]]
+
+
+_ESTIMATING = {"what to estimate": flags.SERIES + flags.SCHEDULE, "the market": flags.MARKET}
+_READING = {"reading files": flags.FILES}
+_CONNECTING = {"feeds": flags.FEEDS, "access": flags.ACCESS}
+
+COMMANDS = {
+    "demo": Command(
+        "demo:demo",
+        "stream a simulated pair through an embedded broker, beside the known truth",
+        "rtvol demo --seconds 300 --http 8080",
+        False,
+        {"demo": flags.DEMO + flags.WEB},
+    ),
+    "replay": Command(
+        "replay:replay",
+        "publish the updates of recorded ticks, as the live service would",
+        "rtvol replay ticks.csv --pair SPOT FUT --window 1h --every 1m --out updates.jsonl",
+        True,
+        {**_ESTIMATING, **_READING, "output": flags.OUTPUT + flags.RISK + flags.WEB + flags.SPEED},
+    ),
+    "run": Command(
+        "run:run",
+        "estimate from live feeds, and publish updates",
+        "rtvol run --mqtt mqtt://127.0.0.1:1883 --pair SPOT FUT --every 1s --state state",
+        False,
+        {
+            **_ESTIMATING,
+            **_CONNECTING,
+            "service": flags.RUN,
+            "output": flags.OUTPUT + flags.RISK + flags.WEB,
+            **_READING,
+        },
+    ),
+    "publish": Command(
+        "publish:publish",
+        "send recorded ticks to a broker",
+        "rtvol publish ticks.csv --mqtt mqtt://127.0.0.1:1883 --speed 60",
+        True,
+        {
+            "sending": flags.BROKER + flags.PUBLISH,
+            "reading files": flags.STAMPS + flags.FILES,
+            "access": flags.ACCESS,
+        },
+    ),
+    "estimate": Command(
+        "study:estimate",
+        "estimate on whole files as one window; three or more --symbol give the covariance matrix",
+        "rtvol estimate ticks.csv --pair SPOT FUT --estimator auto --estimator siml:m=40",
+        True,
+        {"what to estimate": flags.SERIES, "the market": flags.MARKET, **_READING, "output": flags.OUTPUT},
+    ),
+    "convert": Command(
+        "ticks:convert",
+        "write any known layout as ts,symbol,price, and say how it was read",
+        "rtvol convert BTC=trades.csv.gz --out ticks.csv",
+        True,
+        {"reading files": flags.STAMPS + flags.FILES, "output": flags.OUTPUT},
+    ),
+    "record": Command(
+        "record:record",
+        "write live feeds to rotating files that replay to the same updates",
+        "rtvol record --mqtt mqtt://127.0.0.1:1883 --out recording",
+        False,
+        {**_CONNECTING, "recording": flags.FOLDER + flags.ROTATE + flags.STAMPS},
+    ),
+    "simulate": Command(
+        "ticks:simulate",
+        "write the ticks of a pair whose true volatility and hedge ratio are known",
+        "rtvol simulate --pair SPOT FUT --random-times --lag 2s --out ticks.csv",
+        False,
+        {"the model": flags.PAIRS + flags.SIMULATE, "output": flags.OUTPUT},
+    ),
+    "backtest": Command(
+        "study:backtest",
+        "estimate on one window, hedge the next, and score each estimator",
+        "rtvol backtest ticks.csv --pair SPOT FUT --window 1h",
+        True,
+        {
+            "what to test": flags.SERIES + flags.WINDOWS + flags.BACKTEST,
+            "the market": flags.MARKET,
+            **_READING,
+            "output": flags.OUTPUT,
+        },
+    ),
+    "report": Command(
+        "study:report",
+        "write one self-contained page on a pair",
+        "rtvol report ticks.csv --pair SPOT FUT --out report.html",
+        True,
+        {**_ESTIMATING, **_READING, "output": flags.PAGE},
+    ),
+    "cluster run": Command(
+        "cluster:run",
+        "run the live service in shards on a Ray cluster",
+        "rtvol cluster run --address 10.0.0.1:6379 --shards 8 --config pairs.toml --mqtt mqtt://10.0.0.2 --state /shared/state",
+        False,
+        {
+            "cluster": flags.CLUSTER + flags.SERVICE,
+            **_ESTIMATING,
+            "feed": flags.BROKER,
+            "access": flags.ACCESS,
+        },
+    ),
+    "cluster replay": Command(
+        "cluster:replay",
+        "replay by day and shard on a Ray cluster, to partitioned Parquet",
+        "rtvol cluster replay 'ticks/*.parquet' --address 10.0.0.1:6379 --config pairs.toml --out /shared/updates",
+        True,
+        {"cluster": flags.CLUSTER + flags.FOLDER, **_ESTIMATING, **_READING},
+    ),
+}
