@@ -105,7 +105,7 @@ class Connection:
         self._loop = asyncio.get_running_loop()
         self._closed = asyncio.Event()
         self._paused = False
-        on_close = self._paho.on_socket_close
+        on_close: Any = self._paho.on_socket_close
 
         def closed(*arguments: Any) -> None:
             with suppress(RuntimeError):  # paho also calls this when it is collected, after the loop has gone

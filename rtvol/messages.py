@@ -58,6 +58,11 @@ def _price(record: Mapping[str, Any]) -> float:
     )
 
 
+def _may_be_a_date(stamp: int) -> bool:
+    """Whether it has as many digits as 20260302143000 or 20260302143000123."""
+    return 10**13 <= stamp < 10**14 or 10**16 <= stamp < 10**17
+
+
 def _id(value: Any) -> int:
     if isinstance(value, float):
         return NO_ID if value != value else text_id(f"{value:.0f}" if value.is_integer() else repr(value))
@@ -105,7 +110,7 @@ class Collector:
                         "malformed", f"a tick is an object with ts and price, not {repr(record)[:40]}"
                     )
                 ts = record.get("ts")
-                if type(ts) is int and plain_units and 0 < ts < FOREVER and not 10**13 <= ts < 10**15:
+                if type(ts) is int and plain_units and 0 < ts < FOREVER and not _may_be_a_date(ts):
                     ts *= epoch_scale(ts)
                 elif type(ts) is float and from_json:
                     raise LostDigits

@@ -17,6 +17,7 @@ _CLOCK = re.compile(
 )
 _COMPACT = re.compile(r"(\d{8})[ T_-](\d\d)(\d\d)(\d\d)[ .,]?(\d*)(Z?)")
 _NUMBER = re.compile(r"\+?\d{1,20}([.,]\d*)?([eE]\+?\d\d?)?")
+_DIGITS_ONLY = re.compile(r"(19|20)\d{12}(\d{3}|[.,]\d*)?")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s*")
 _QUARTER = 15 * MINUTE  # every zone changes its offset on a quarter hour
 _EXCEL_EPOCH = 25569  # days from a spreadsheet's day zero to 1970
@@ -183,10 +184,9 @@ class StampReader:
             return round((number - _EXCEL_EPOCH) * 86_400_000) * 10**6, False
         if self.day is not None and number * (self.scale or SECOND) < 2 * DAY:
             return self.day + int(number * (self.scale or SECOND)), False
-        if self.scale is None and text[:2] in ("19", "20") and len(str(int(number))) in (14, 17):
-            # 20260302143000 read as epoch microseconds would fall in 1970
-            if text[:14].isdigit() and "e" not in text.lower():
-                return self._text(f"{text[:8]} {text[8:]}")
+        # 20260302143000 read as epoch microseconds would fall in 1970
+        if self.scale is None and _DIGITS_ONLY.fullmatch(text):
+            return self._text(f"{text[:8]} {text[8:]}")
         return int(number * (self.scale or epoch_scale(number))), True
 
     def localize(self, readings: np.ndarray) -> np.ndarray:

@@ -67,7 +67,7 @@ def _parser(name: str, command: Command) -> _Parser:
         group = parser.add_argument_group(title)
         for flag in flags:
             metavar = tuple(flag.metavar.split()) if flag.kind == "pairs" else flag.metavar
-            shown = {"metavar": metavar} if metavar else {}
+            shown: dict[str, Any] = {"metavar": metavar} if metavar else {}
             group.add_argument(
                 f"--{flag.name}", dest=flag.key, help=flag.help, **_ARGPARSE[flag.kind], **shown
             )

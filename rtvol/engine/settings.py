@@ -14,6 +14,8 @@ from rtvol.stamps import StampReader
 from rtvol.times import DAY, Duration, duration, spell
 
 Pair = tuple[str, str | None]
+# Ticks under this name only move the clock, which keeps a shard on the schedule of the whole run.
+PULSE = "\0pulse"
 
 
 @dataclass(frozen=True)
@@ -49,9 +51,9 @@ class Window(NamedTuple):
 
 
 class Settings:
-    """Checked options, with durations in nanoseconds. `also` names symbols that only move the clock."""
+    """Checked options, with durations in nanoseconds. `pulse` adds the symbol PULSE."""
 
-    def __init__(self, options: Mapping[str, Any], also: Iterable[str] = ()) -> None:
+    def __init__(self, options: Mapping[str, Any], pulse: bool = False) -> None:
         for name in options.keys() - set(OPTION_NAMES):
             raise unknown("option", name, OPTION_NAMES)
         given = Options(**options)
@@ -61,7 +63,7 @@ class Settings:
                 "say what to estimate: --pair ASSET HEDGE, or --symbol NAME for volatility alone"
             )
         legs = [leg for pair in self.pairs for leg in pair if leg is not None]
-        self.symbols = list(dict.fromkeys([*legs, *also]))
+        self.symbols = list(dict.fromkeys(legs + [PULSE] * pulse))
         if len(self.symbols) > limits.SYMBOLS:
             raise RtvolError(f"{len(self.symbols):,} symbols is over the limit of {limits.SYMBOLS:,}")
         self.windows = list(dict.fromkeys(map(_window, _several(given.windows, "window"))))

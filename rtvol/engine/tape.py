@@ -11,7 +11,7 @@ from rtvol.engine.counts import Counts
 from rtvol.engine.leaps import Quarantine
 from rtvol.engine.ordering import Gate
 from rtvol.engine.repeats import Repeats
-from rtvol.engine.settings import Settings
+from rtvol.engine.settings import PULSE, Settings
 from rtvol.jit import kernel
 from rtvol.ticks import TICK, Ticks
 from rtvol.times import FOREVER, NEVER, SECOND
@@ -111,6 +111,8 @@ class Tape:
             rows = self.gate.take(end)
             if len(rows):
                 self.latest = int(rows[-1]["ts"])
+            if PULSE in self.codes:
+                self.read -= len(rows) - len(rows := rows[rows["symbol"] != self.codes[PULSE]])
             if is_open:
                 restarted, self._restarted = self._restarted, frozenset()
                 prices = cleaning.clean(rows, self.legs, self.tallies, self.settings.clean)

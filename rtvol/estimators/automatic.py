@@ -1,6 +1,7 @@
 """The default estimator: no tuning, positive semi-definite, with intervals that allow for bias."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,8 +19,8 @@ from rtvol.estimators.ladder import choose, mean, same, shared_spread, weigh_var
 from rtvol.estimators.lagsums import LADDER, LEAD_MOMENT, PLAIN
 from rtvol.estimators.prices import as_prices
 from rtvol.estimators.profile import block_returns, block_unevenness, jump_variation
-from rtvol.estimators.result import Diagnosis, Estimate, Fit
-from rtvol.estimators.scales import apply_rule, need_returns
+from rtvol.estimators.result import Diagnosis, Estimate, Fit, nearest_psd
+from rtvol.estimators.scales import apply_rule, need_returns, pairwise
 from rtvol.jit import kernel
 
 FEWEST = 20
@@ -28,6 +29,9 @@ _CHANCE = 1.3  # times its variance that a step to wider rungs may move the esti
 # Risk is discounted by a power of M below 1: it still rises with M, unless the residual is mean-reverting.
 _DISCOUNT = 0.3
 _FASTEST_FALL = 0.55  # of the residual variance, from one rung to the next
+_LAG_EVIDENCE = 9.0  # times its variance that the lag's sum must reach, squared
+
+_Parts = tuple[float, Moments, Moments]
 
 
 @kernel
@@ -50,15 +54,13 @@ def _noise_under(plain: Moments, signal: Moments, n: int) -> Moments:
 
 
 @kernel
-def _slope_parts(
-    moments: Moments, plain: np.ndarray, n: int, hedge_var: float
-) -> tuple[float, Moments, Moments]:
+def _slope_parts(moments: Moments, plain: Moments, n: int, hedge_var: float) -> _Parts:
     """The slope of some moments, and the signal and noise moments of its residual and the hedge."""
     hedge = max(moments[2], 0.05 * hedge_var)
     ratio = moments[1] / hedge
     signal = abs(moments[0] - ratio * moments[1]), 0.0, hedge
     # Rotating first lets unsynchronised trading show as noise in the residual, though neither leg has any.
-    return ratio, signal, _noise_under(residual_moments((plain[0], plain[1], plain[2]), ratio), signal, n)
+    return ratio, signal, _noise_under(residual_moments(plain, ratio), signal, n)
 
 
 @kernel
@@ -75,7 +77,7 @@ def _mixed(weights: np.ndarray, moments: np.ndarray) -> Moments:
 def _weigh_slope(
     n: int,
     moments: np.ndarray,
-    plain: np.ndarray,
+    plain: Moments,
     spreads: np.ndarray,
     unevenness: float,
     trusted: np.ndarray,
@@ -85,6 +87,7 @@ def _weigh_slope(
     Each candidate is judged by the residual variance at its own scale. For two prices of one asset that
     falls as the bandwidth grows, so width is free; for loosely related ones it does not. Candidates
     narrower than the variances' `trusted` weights drown in noise, and are judged at those weights.
+    `spreads` has already been widened by `unevenness`.
     """
     count = len(moments)
     ratios, risks, gaps = np.empty(count), np.empty(count), np.empty((count, count))
@@ -97,13 +100,12 @@ def _weigh_slope(
         # A residual variance near zero is luck if the narrower candidate's was far higher.
         earlier = max(signal[0] / signal[2], _FASTEST_FALL * earlier)
         signal = earlier * signal[2], 0.0, signal[2]
-        level, cross, pure = ladder.spread_of(spreads, j)
-        risks[j] = product_variance((level * unevenness, cross, pure), signal, noise) / signal[2] ** 2
-        risks[j] *= math.exp(_CAUTION * math.sqrt(level))
+        risks[j] = product_variance(ladder.spread_of(spreads, j), signal, noise) / signal[2] ** 2
+        even = spreads[0, j, j] / unevenness
+        risks[j] *= math.exp(_CAUTION * math.sqrt(even))
         for k in range(j):
-            level, cross, pure = ladder.gap_spread(spreads, k, j)
-            gaps[k, j] = product_variance((level * unevenness, cross, pure), signal, noise) / signal[2] ** 2
-            gaps[k, j] *= 1 + 6 * spreads[0, j, j]
+            gaps[k, j] = product_variance(ladder.gap_spread(spreads, k, j), signal, noise) / signal[2] ** 2
+            gaps[k, j] *= 1 + 6 * even
     biases = ladder.squared_biases(n, ratios, gaps)
     for k in range(count):
         risks[k] = risks[k] + biases[k]
@@ -112,9 +114,12 @@ def _weigh_slope(
 
 @kernel
 def _settle(
-    n: int, values: np.ndarray, plain: float, spreads: np.ndarray, unevenness: float
+    n: int, moments: np.ndarray, column: int, plain: float, spreads: np.ndarray, unevenness: float
 ) -> tuple[float, float, float, np.ndarray]:
     """One series' variance, its standard error with the bias left in it, degrees of freedom and weights."""
+    values = np.empty(len(moments))
+    for k in range(len(moments)):
+        values[k] = moments[k, column]
     weights, biases = weigh_variance(n, values, plain, spreads, unevenness, _variance_slack(n))
     value = mean(weights, values)
     signal, noise = max(value, 0.0), max(plain - value, 0.0) / (2 * n)
@@ -134,68 +139,94 @@ def _jump_share(returns: np.ndarray, variance: float) -> float:
 
 
 @kernel
+def _lag(n: int, sums: np.ndarray, signal: Moments, noise: Moments) -> float:
+    """Σ h·(γ_h − γ_−h) over the lags at which it stands out from chance: the covariance times the mean lag.
+
+    `signal` and `noise` are the moments of the residual and the hedge. Each further lag adds more error than
+    the last, so the sum stops one rung past the clearest, and goes on only while it still clearly grows.
+    """
+    variances, best, clearest = np.empty(len(sums)), 0, _LAG_EVIDENCE
+    for rung in range(1, len(sums)):
+        m = float(LADDER[rung] - 1)
+        spread = m * (m + 1) * (2 * m + 1) / (3 * n), 2 * m * (m + 1), 4 * n * (m * m + m + 1)
+        variances[rung] = product_variance(spread, signal, noise)
+        if sums[rung, LEAD_MOMENT] ** 2 > clearest * variances[rung]:
+            best, clearest = rung, sums[rung, LEAD_MOMENT] ** 2 / variances[rung]
+    chosen = min(best + 1, len(sums) - 1)
+    while best and chosen + 2 < len(sums):
+        gain = (sums[chosen + 2, LEAD_MOMENT] - sums[chosen, LEAD_MOMENT]) * np.sign(sums[best, LEAD_MOMENT])
+        if gain < 2 * math.sqrt(variances[chosen + 2] - variances[chosen]):
+            break
+        chosen += 1
+    return sums[chosen, LEAD_MOMENT]
+
+
+@kernel
+def _slope_error(
+    n: int, moments: np.ndarray, weights: np.ndarray, biases: np.ndarray, spreads: np.ndarray, parts: _Parts
+) -> tuple[float, float]:
+    """The hedge ratio's sampling variance and its squared bias. `spreads` allows for varying volatility."""
+    ratio, signal, noise = parts
+    step = ladder.step_wider(n, weights)
+    moved, chance = _mixed(step, moments), product_variance(shared_spread(spreads, step, step), signal, noise)
+    unexplained = ((moved[1] - ratio * moved[2]) ** 2 - _CHANCE * chance) / signal[2] ** 2
+    sampling = product_variance(shared_spread(spreads, weights, weights), signal, noise) / signal[2] ** 2
+    return sampling, max(mean(weights, biases), unexplained)
+
+
+@kernel
 def _fit(y: np.ndarray, sums: np.ndarray, unit: np.ndarray) -> tuple[float, ...]:
-    n = len(y) - 1
-    plain, moments, spreads = (
-        sums[0, PLAIN : PLAIN + 3],
-        ladder.candidates(sums, n),
-        ladder.spreads_at(n, unit),
+    """The three moments and the bandwidth, then the fields of Errors, then those of Diagnosis."""
+    n, plain = len(y) - 1, (sums[0, PLAIN], sums[0, PLAIN + 1], sums[0, PLAIN + 2])
+    moments, spreads, blocks = ladder.candidates(sums, n), ladder.spreads_at(n, unit), block_returns(y)
+    middle = len(moments) // 2
+    uneven = block_unevenness(
+        blocks, moments[middle, 1] / moments[middle, 2] if moments[middle, 2] > 0 else 0.0
     )
-    blocks, pilot = block_returns(y), moments[len(moments) // 2]
-    uneven = block_unevenness(blocks, pilot[1] / pilot[2] if pilot[2] > 0 else 0.0)
-    direct, direct_se, direct_dof, of_asset = _settle(n, moments[:, 0].copy(), plain[0], spreads, uneven[0])
-    hedge, hedge_se, hedge_dof, of_hedge = _settle(n, moments[:, 2].copy(), plain[2], spreads, uneven[2])
+    direct, direct_se, direct_dof, of_asset = _settle(n, moments, 0, plain[0], spreads, uneven[0])
+    hedge, hedge_se, hedge_dof, of_hedge = _settle(n, moments, 2, plain[2], spreads, uneven[2])
     asset, asset_se, asset_dof, of_slope = direct, direct_se, direct_dof, of_asset
     cov = cov_se = ratio_se = ratio_dof = odds_se = odds_slope = lag = 0.0
-    if (
-        abs(plain[0] - plain[1]) + abs(plain[2] - plain[1]) <= 1e-11 * plain[0]
-    ):  # one instrument, given as both legs
+    if abs(plain[0] - plain[1]) + abs(plain[2] - plain[1]) <= 1e-11 * plain[0]:  # one series as both legs
         cov, cov_se, ratio_dof, odds_slope = hedge, hedge_se, hedge_dof, 1.0
     elif direct > 0 and hedge > 0:
-        of_slope, biases = _weigh_slope(n, moments, plain, spreads, uneven[1], (of_asset + of_hedge) / 2)
-        mixed = _mixed(of_slope, moments)
-        ratio, signal, noise = _slope_parts(mixed, plain, n, hedge)
-        level, cross, pure = shared_spread(spreads, of_slope, of_slope)
-        ratio_dof = max(1 / (level * uneven[1]) - 1, 2.0)
-        sampling = product_variance((level * uneven[1], cross, pure), signal, noise) / signal[2] ** 2
-        step = ladder.step_wider(n, of_slope)
-        moved, wider = _mixed(step, moments), shared_spread(spreads, step, step)
-        chance = product_variance((wider[0] * uneven[1], wider[1], wider[2]), signal, noise)
-        bias = max(
-            mean(of_slope, biases), ((moved[1] - ratio * moved[2]) ** 2 - _CHANCE * chance) / signal[2] ** 2
-        )
+        trusted = np.empty(len(moments))
+        for k in range(len(moments)):
+            trusted[k] = (of_asset[k] + of_hedge[k]) / 2
+            for j in range(len(moments)):
+                spreads[0, k, j] *= uneven[1]
+        of_slope, biases = _weigh_slope(n, moments, plain, spreads, uneven[1], trusted)
+        ratio, signal, noise = parts = _slope_parts(_mixed(of_slope, moments), plain, n, hedge)
+        sampling, bias = _slope_error(n, moments, of_slope, biases, spreads, parts)
+        spread = shared_spread(spreads, of_slope, of_slope)
+        ratio_dof = max(1 / spread[0] - 1, 2.0)
         ratio_se = math.sqrt(sampling * (1 + 2 / ratio_dof) + bias)
+        cov, cov_se = ratio * hedge, math.hypot(hedge * ratio_se, ratio * hedge_se)
 
         # The tighter the pair, the more the asset's variance follows the hedge's, which keeps corr true.
         wide = signal[0] + ratio * ratio * signal[2], ratio * signal[2], signal[2]
         own = signal[0] / wide[0] if wide[0] > 0 else 1.0
-        cov, tied = ratio * hedge, (1 - own) ** 1.5
+        tied = (1 - own) ** 1.5
         asset = max(direct + tied * (wide[0] * hedge / wide[2] - direct), ratio * cov + 0.25 * own * direct)
-        step = of_slope - (of_asset + of_hedge) / 2
-        apart = min(shared_spread(spreads, step, step)[0] / level, 1.0)
+        for k in range(len(moments)):
+            trusted[k] -= of_slope[k]
+        apart = min(shared_spread(spreads, trusted, trusted)[0] / spread[0], 1.0)
         asset_se = math.sqrt(
             (direct_se * asset / direct) ** 2 + 4 * tied**2 * apart * ratio_se**2 * hedge * asset
         )
         asset_dof = own * direct_dof + (1 - own) * hedge_dof
-        cov_se = math.hypot(hedge * ratio_se, ratio * hedge_se)
         if wide[0] > 0:
-            odds_se, odds_slope = odds_error(
-                (level * uneven[1], cross, pure), wide, residual_moments(noise, -ratio)
-            )
-            widened = math.sqrt(
-                1
-                + (1 - own) * (1 - tied) ** 2 / max(own, 1e-9) * apart
-                + 2 / ratio_dof
-                + (bias / sampling if sampling > 0 else 0.0)
-            )
-            odds_se, odds_slope = odds_se * widened, odds_slope * math.sqrt(1 + 2 / ratio_dof)
-        lag = mean(of_slope, sums[1:, LEAD_MOMENT].copy()) / mixed[1] if mixed[1] != 0 else 0.0
-    bandwidth = 0.0
-    for k in range(len(of_slope)):
-        bandwidth += of_slope[k] * math.log(LADDER[k + 1])
-    noise = _noise_under((plain[0], plain[1], plain[2]), (asset, cov, hedge), n)
+            odds_se, odds_slope = odds_error(spread, wide, residual_moments(noise, -ratio))
+            mismatch = (1 - own) * (1 - tied) ** 2 / max(own, 1e-9) * apart
+            odds_se *= math.sqrt(1 + mismatch + 2 / ratio_dof + (bias / sampling if sampling > 0 else 0.0))
+            odds_slope *= math.sqrt(1 + 2 / ratio_dof)
+        # Legs that are not clearly related have no lag to speak of.
+        residual = max(signal[0], 0.01 * wide[0]) * uneven[1], 0.0, signal[2]
+        lag = _lag(n, sums, residual, noise) / cov if abs(ratio) > 2 * ratio_se else math.nan
+    bandwidth = math.exp(mean(of_slope, ladder.LOG_LADDER))
+    noise = _noise_under(plain, (asset, cov, hedge), n)
     return (
-        asset, cov, hedge, math.exp(bandwidth),
+        asset, cov, hedge, bandwidth,
         asset_se, asset_dof, hedge_se, hedge_dof, cov_se, ratio_se, ratio_dof, odds_se, odds_slope,
         math.sqrt(noise[0]), math.sqrt(noise[2]), lag, _jump_share(blocks[0], asset), _jump_share(blocks[1], hedge),
     )  # fmt: skip
@@ -211,9 +242,26 @@ class AutoRule:
 
     def fit(self, y: np.ndarray, rungs: tuple[int, ...], sums: np.ndarray) -> Fit:
         out = _fit(y, sums, ladder.overlaps(len(rungs)))
-        return Fit(out[:3], round(out[3]), Errors._make(out[4:13]), Diagnosis._make(out[13:]))
+        return Fit((out[0], out[1], out[2]), round(out[3]), Errors._make(out[4:13]), Diagnosis._make(out[13:]))
 
 
 def auto(log_prices: ArrayLike) -> Estimate:
+    """MSRV with its bandwidths read from the data: no tuning, and intervals that allow for bias. O(n log n).
+
+    The hedge's variance, the slope on it and the asset's variance each take their own weighted mean of
+    MSRV estimates on a ladder of M, and are composed into a positive semi-definite matrix. The first of
+    two columns is the asset, and the second the hedge. With more, the variances are each column's own,
+    the correlations are each pair's, and the matrix is then made positive semi-definite.
+    `bandwidth` is the weighted mean M of the slope. docs/auto.md gives the rule and its scores.
+    """
     y = as_prices(log_prices, FEWEST, "auto")
-    return apply_rule(AutoRule(), y)
+    found = apply_rule(AutoRule(), y)
+    if y.shape[1] <= 2:
+        return found
+    own = [max(found._fit(i, i).moments[2], 0.0) for i in range(y.shape[1])]
+
+    def entry(i: int, j: int) -> Moments:
+        asset, cov, hedge = found._fit(i, j).moments
+        return own[i], cov * math.sqrt(own[i] * own[j] / (asset * hedge)) if cov else 0.0, own[j]
+
+    return replace(found, cov=nearest_psd(pairwise(y.shape[1], entry)))

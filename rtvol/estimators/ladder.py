@@ -155,7 +155,7 @@ def squared_biases(n: int, values: np.ndarray, gap_variances: np.ndarray) -> np.
     return biases
 
 
-_LOG_LADDER = np.log(LADDER[1:])
+LOG_LADDER = np.log(LADDER[1:])
 _PREFERENCE = LADDER[1:] ** _TILT
 
 
@@ -167,7 +167,7 @@ def choose(n: int, risks: np.ndarray, slack: float, discount: float) -> np.ndarr
     """
     weights, least, risks = np.empty(len(risks)), math.inf, risks.copy()
     for k in range(len(risks)):
-        risks[k] *= math.exp(-discount * _LOG_LADDER[k])
+        risks[k] *= math.exp(-discount * LOG_LADDER[k])
         weights[k] = presence(n, k)
         if weights[k] > 0:
             least = min(least, risks[k] / weights[k])

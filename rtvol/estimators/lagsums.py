@@ -136,7 +136,7 @@ def remove_points(sums: np.ndarray, trail: np.void, y: np.ndarray, first: int, s
 def _fill(sums: np.ndarray, trails: np.ndarray, y: np.ndarray, scales: np.ndarray) -> None:
     for rung in range(len(scales)):
         if scales[rung]:
-            add_points(sums[rung], trails[rung], y, np.int64(0), len(y), scales[rung])
+            add_points(sums[rung], trails[rung], y, np.int64(0), len(y), scales[rung])  # type: ignore[arg-type]
 
 
 def lag_sums(y: np.ndarray, scales: np.ndarray) -> np.ndarray:

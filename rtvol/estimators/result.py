@@ -83,15 +83,14 @@ class Estimate:
         return self._ratio(0, 1)
 
     def variance_se(self, asset: int = 0) -> float:
-        return self._errors(asset, asset).asset_se
+        return self._variance_error(asset)[0]
 
     def cov_se(self, asset: int = 0, hedge: int = 1) -> float:
         return self._errors(asset, hedge).cov_se
 
     def variance_interval(self, asset: int = 0, *, confidence: float = 0.95) -> Interval:
-        errors = self._errors(asset, asset, confidence)
-        variance = float(self.cov[asset, asset])
-        return intervals.variance_interval(variance, errors.asset_se, errors.asset_dof, confidence)
+        se, dof = self._variance_error(asset, confidence)
+        return intervals.variance_interval(float(self.cov[asset, asset]), se, dof, confidence)
 
     def cov_interval(self, asset: int = 0, hedge: int = 1, *, confidence: float = 0.95) -> Interval:
         errors = self._errors(asset, hedge, confidence)
@@ -130,6 +129,15 @@ class Estimate:
     def _corr(self, asset: int, hedge: int) -> float:
         scale = math.sqrt(self._positive(asset) * self._positive(hedge))
         return min(max(float(self.cov[asset, hedge]) / scale, -1.0), 1.0)
+
+    def _variance_error(self, column: int, confidence: float = 0.95) -> tuple[float, float]:
+        """In a pair, one leg's variance may lean on the other's, so its error is the pair's."""
+        self._columns(column)
+        if len(self.cov) == 2:
+            errors = self._errors(0, 1, confidence)
+            return (errors.hedge_se, errors.hedge_dof) if column else (errors.asset_se, errors.asset_dof)
+        errors = self._errors(column, column, confidence)
+        return errors.asset_se, errors.asset_dof
 
     def _errors(self, asset: int, hedge: int, confidence: float = 0.95) -> Errors:
         between(confidence, "confidence", 0, 1)

@@ -60,8 +60,8 @@ class CleanTicks:
         times, elapsed, y = [np.empty(0, np.int64)], [np.empty(0, np.int64)], [np.empty((0, len(symbols)))]
         clock, level = 0, np.zeros(len(symbols))
         for at, log_prices in self.stretches(symbols, self.settings.sample if step is None else step):
-            for part in (times, elapsed, y):  # a stretch's first point takes the place of the last before it
-                part[-1] = part[-1][:-1]
+            # A stretch's first point takes the place of the last before it.
+            times[-1], elapsed[-1], y[-1] = times[-1][:-1], elapsed[-1][:-1], y[-1][:-1]
             times.append(at)
             elapsed.append(at - at[0] + clock)
             y.append(log_prices - log_prices[0] + level)

@@ -128,7 +128,8 @@ def backtest(data: CleanTicks, interval: int) -> list[dict[str, Any]]:
                 for m in data.settings.methods
             }
             ways[f"{spell(interval)} regression"] = [regression(period, interval) for period in found[:-1]]
-            ways["ratio 1"], ways["no hedge"] = ([Forecast(ratio, None)] * len(found) for ratio in (1.0, 0.0))
+            ways["ratio 1"] = [Forecast(1.0, None)] * len(found)
+            ways["no hedge"] = [Forecast(0.0, None)] * len(found)
             names = {"schema": 1, "asset": asset, "hedge": hedge, "window": window.label}
             for label, forecasts in ways.items():
                 rows.append(

@@ -1,6 +1,6 @@
 """The engine with the alerts and the portfolio that follow from it: the same in replay and live."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from rtvol.engine.core import Core
@@ -29,9 +29,8 @@ class Desk:
         alerts: Any = None,
         portfolio: Any = None,
         plain: bool = False,
-        also: Iterable[str] = (),
     ) -> None:
-        """`plain` adds `rv` for the dashboard. `also` names symbols that only move the clock."""
+        """`plain` adds `rv` for the dashboard."""
         self.portfolio = Portfolio(portfolio) if portfolio is not None else None
         asked = checked_pairs(options.get("pairs", ()), options.get("symbols", ()))
         needed = self.portfolio.pairs(asked) if self.portfolio else []
@@ -40,11 +39,11 @@ class Desk:
             "pairs": [p for p in asked + needed if p[1]],
             "symbols": [p[0] for p in asked + needed if not p[1]],
         }
-        settings = Settings({**options, **wider}, also)
+        settings = Settings({**options, **wider})
         labels = [method.label for method in settings.methods]
         rules = parse_rules(alerts or [], settings)
         if plain and "rv" not in labels:
-            settings = Settings({**options, **wider, "estimators": [*labels, "rv"]}, also)
+            settings = Settings({**options, **wider, "estimators": [*labels, "rv"]})
         self.settings, self.core = settings, Core(settings)
         series = settings.series()
         self._shown = [i for i, one in enumerate(series) if one[:2] in shown and one[3] in labels]

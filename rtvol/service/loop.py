@@ -69,7 +69,7 @@ class Service:
                 asyncio.ensure_future(self._gather()),
                 asyncio.ensure_future(self._estimate()),
             )
-            others = [
+            others: list[asyncio.Future[Any]] = [
                 asyncio.gather(*feeds),
                 asyncio.ensure_future(self._stopping.wait()),
                 asyncio.ensure_future(self._report()),

@@ -12,8 +12,8 @@ from rtvol.service import frames
 from rtvol.service.journal import Journal, newer_format, numbered, sync_folder
 
 
-def write_atomically(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
-    draft = path.with_name("draft.tmp")
+def write_atomically(path: Path, pieces: Iterable[bytes | memoryview], draft_name: str = "draft.tmp") -> None:
+    draft = path.with_name(draft_name)
     try:
         with open(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_TRUNC, 0o600), "wb") as file:
             file.writelines(pieces)
@@ -25,28 +25,45 @@ def write_atomically(path: Path, pieces: Iterable[bytes | memoryview]) -> None:
         draft.unlink(missing_ok=True)
 
 
+def read_frame(path: Path) -> Any:
+    try:
+        return frames.decode(path.read_bytes())[0]
+    except frames.Newer as error:
+        raise newer_format(path, error) from None
+    except frames.Damaged as error:
+        raise RtvolError(f"{path} is damaged: {error}") from None
+
+
+def lock(folder: Path, flag: str, wait_s: float = 0) -> int:
+    """Make the folder ours until the handle is closed. The system frees it however we end."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        handle = os.open(folder / ".lock", os.O_RDWR | os.O_CREAT, 0o600)
+    except OSError as error:
+        raise RtvolError(f"cannot use {flag} {folder}: {error.strerror}") from None
+    deadline = time.monotonic() + wait_s
+    while True:
+        try:
+            fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return handle
+        except OSError as error:
+            if not isinstance(error, BlockingIOError) or time.monotonic() >= deadline:
+                os.close(handle)
+                why = (
+                    "is in use by another rtvol process"
+                    if isinstance(error, BlockingIOError)
+                    else f"cannot be locked: {error.strerror}"
+                )
+                raise RtvolError(f"{flag} {folder} {why}") from None
+            time.sleep(0.2)
+
+
 class Store:
     """Keeps the two latest checkpoints, and the journal from the older on, so either can be lost."""
 
     def __init__(self, folder: str, wait_s: float = 0) -> None:
         self.folder = Path(folder)
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._lock = os.open(self.folder / "lock", os.O_RDWR | os.O_CREAT, 0o600)
-        except OSError as error:
-            raise RtvolError(f"cannot use --state {folder}: {error.strerror}") from None
-        deadline = time.monotonic() + wait_s
-        while True:
-            try:  # the system frees the lock however its holder ends
-                fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                break
-            except OSError:
-                if time.monotonic() >= deadline:
-                    os.close(self._lock)
-                    raise RtvolError(
-                        f"--state {folder} is in use by another rtvol process; stop that one first"
-                    ) from None
-                time.sleep(0.2)
+        self._lock = lock(self.folder, "--state", wait_s)
         self.journal = Journal(self.folder)
         self._damaged: list[Path] = []
         self._newest = 0, 0  # the last sound checkpoint's serial number, and the last batch that it holds

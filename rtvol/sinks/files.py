@@ -108,7 +108,7 @@ class Parquet:
         import polars as pl
 
         rows, self._rows = self._rows, []
-        self._parts.append(Path(self._folder.name, f"{len(self._parts)}.parquet"))
+        self._parts.append(Path(self._folder.name, f"{len(self._parts)}.part"))
         pl.DataFrame(
             {name: [row.get(name) for row in rows] for name in self._schema}, self._schema
         ).write_parquet(self._parts[-1])
@@ -120,9 +120,7 @@ class Parquet:
             self._set_aside()
             whole = self._parts[0]
             if len(self._parts) > 1:
-                pl.scan_parquet(self._parts, glob=False).sink_parquet(
-                    whole := whole.with_name("whole.parquet")
-                )
+                pl.scan_parquet(self._parts, glob=False).sink_parquet(whole := whole.with_name("whole.part"))
             os.replace(whole, self._path)
 
 

@@ -30,7 +30,7 @@ def write_ticks(batches: Iterable[Ticks], path: str, kind: str) -> None:
     """`batches` holds at least one, which may be empty."""
     if kind == "parquet":
         with tempfile.TemporaryDirectory() as folder, open(path, "wb") as file:
-            parts = []
+            parts: list[Path] = []
             for ticks in batches:
                 parts.append(Path(folder, f"{len(parts)}.parquet"))
                 _frame(ticks, kind).write_parquet(parts[-1])

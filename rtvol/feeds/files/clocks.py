@@ -44,11 +44,8 @@ def stamp_texts(times: pl.Series, dates: pl.Series | None, reader: StampReader) 
             .str.replace(r"^(..)(..)(..)", "$1:$2:$3.")
             .str.strip_suffix(".")
         )
-    if (
-        reader.scale
-        and longest
-        and (counts := texts.cast(pl.Int64, strict=False)).max() < 2 * DAY // reader.scale
-    ):  # type: ignore[operator]
+    counts = texts.cast(pl.Int64, strict=False)
+    if reader.scale and longest and (counts < 2 * DAY // reader.scale).all():
         return _as_text(dates) + " " + _as_text((counts * reader.scale).cast(pl.Time, strict=False))
     return times
 

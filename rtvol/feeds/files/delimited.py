@@ -106,7 +106,7 @@ def _name_first_column(names: list[str], rows: list[list[str]], name: str) -> li
 def _careful_rows(text: str, separator: str) -> list[list[str]]:
     """A row for each line. A quoted cell may run over lines, but a stray quote spoils only its own."""
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
-    lines, rows = text.split("\n")[:-1], []
+    lines, rows = text.split("\n")[:-1], list[list[str]]()
     try:
         reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
         for row in reader:

@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -74,32 +75,22 @@ class Reader:
     def _read_all(self) -> None:
         sources = []
         for symbol, item in _items(self._inputs):
-            if isinstance(item, str | os.PathLike):
+            if isinstance(item, Source):
+                sources.append(item)
+            elif isinstance(item, str | os.PathLike):
                 sources += [Source(path, symbol or own) for path, own in expand([item])]
             else:
-                self._take(
-                    "the data frame",
-                    symbol,
-                    lambda f=item, s=symbol: columnar.frame_tables(f, self._options.columns, s),
-                )  # type: ignore[misc]
-        headers = [_recording_header(source) for source in sources]
-        # One recorder's files are replayed in the order of arrival, so that the same ticks come late.
-        self._as_recorded = (
-            not self.understood and None not in headers and len({h.feeds for h in headers if h}) == 1
-        )
-        if self._as_recorded:
-            sources = [
-                source
-                for _, source in sorted(zip(headers, sources, strict=True), key=lambda both: both[0] or ())
-            ]
+                tables = partial(columnar.frame_tables, item, self._options.columns, symbol)
+                self._take("the data frame", symbol, tables)
+        if not self.understood and (recorded := in_recorded_order(sources)):
+            sources, self._as_recorded = recorded, True
         for source in sources:
             with seekable(source) as file:
                 for reopen in members(source, file):
-                    self._take(
-                        reopen().name, source.symbol, lambda o=reopen, s=source.symbol: self._tables(o(), s)
-                    )  # type: ignore[misc]
+                    self._take(reopen().name, source.symbol, partial(self._tables, reopen, source.symbol))
 
-    def _tables(self, stream: Stream, symbol: str | None) -> Iterator[Table | Counter[str]]:
+    def _tables(self, reopen: Callable[[], Stream], symbol: str | None) -> Iterator[Table | Counter[str]]:
+        stream = reopen()
         head, chosen = stream.data.peek(8), self._options.columns
         if head.startswith(b"PAR1"):
             return columnar.parquet_tables(stream, chosen, symbol)
@@ -219,7 +210,9 @@ def _items(inputs: Any) -> Iterable[tuple[str | None, Any]]:
     """Paths and frames, alone, in a list, or in a mapping from symbol to one of them."""
 
     def is_source(item: Any) -> bool:
-        return isinstance(item, str | os.PathLike) or (columnar.is_frame(item) and hasattr(item, "columns"))
+        return isinstance(item, str | os.PathLike | Source) or (
+            columnar.is_frame(item) and hasattr(item, "columns")
+        )
 
     if is_source(inputs):
         return [(None, inputs)]
@@ -229,6 +222,16 @@ def _items(inputs: Any) -> Iterable[tuple[str | None, Any]]:
     if not items or not all(map(is_source, items)):
         raise RtvolError(f"give a path, a data frame or a list of them, not {repr(inputs)[:60]}")
     return [(None, item) for item in items]
+
+
+def in_recorded_order(sources: list[Source]) -> list[Source] | None:
+    """The sources in order, if all are one recorder's. Those are replayed as they arrived, late ticks and all."""
+    headers = {}
+    for source in sources:
+        if (header := _recording_header(source)) is None:
+            return None
+        headers[source] = header
+    return sorted(headers, key=headers.__getitem__) if len({h.feeds for h in headers.values()}) == 1 else None
 
 
 def _recording_header(source: Source) -> Header | None:

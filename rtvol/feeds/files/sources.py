@@ -32,14 +32,14 @@ class Stream(NamedTuple):
     """Decompressed bytes. `path` is set when they are a plain file's own."""
 
     name: str
-    data: io.BufferedReader
+    data: Any  # buffered, so that it can be peeked at
     path: str | None
 
 
 def expand(arguments: Iterable[str | os.PathLike[str]]) -> list[Source]:
     """Each argument is a path, a glob or a folder, with or without SYMBOL= before it."""
     sources = []
-    for argument in map(os.fspath, arguments):
+    for argument in (os.fspath(given) for given in arguments):
         # Symbols such as ES=F and folders such as day=2026-03-02 both hold "=", so try each reading.
         cuts = [place for place, char in enumerate(argument) if char == "=" and place]
         for symbol, pattern in [(None, argument), *((argument[:cut], argument[cut + 1 :]) for cut in cuts)]:

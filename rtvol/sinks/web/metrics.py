@@ -56,7 +56,7 @@ class _Scrape:
             ([*labels, status], row["status"] == status) for labels, row in rows for status in _STATUSES
         )
         yield _family("status", "1 for the series' status", [*_SERIES, "status"], states)
-        times = [([], datetime.fromisoformat(row["time"]).timestamp()) for _, row in rows[:1]]
+        times: Samples = [([], datetime.fromisoformat(row["time"]).timestamp()) for _, row in rows[:1]]
         yield _family("update_time_seconds", "the latest update's time", [], times)
         yield _family(
             "alerts_firing",

@@ -25,7 +25,8 @@ function timeAxis(times, most) {
   let day = moment(times[0]).slice(5, 10) === moment(times.at(-1)).slice(5, 10) ? moment(times[0]).slice(5, 10) : "";
   times.forEach((t, i) => {
     const round = i ? Math.floor(t / unit) > Math.floor(times[i - 1] / unit) : t % unit === 0 || !day;
-    if (!(round || breaks.has(i)) || (labels.length && i - labels.at(-1)[0] < times.length / most / 1.2)) return;
+    const room = times.length / most / 1.1, crowded = labels.length && i - labels.at(-1)[0] < room;
+    if (crowded || !(breaks.has(i) || (round && ![...breaks].some((b) => b > i && b - i < room)))) return;
     const text = moment(t), date = text.slice(5, 10);
     labels.push([i, (date === day ? "" : date + " ") + text.slice(11, unit < 6e4 ? 19 : 16)]);
     day = date;

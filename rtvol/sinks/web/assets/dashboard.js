@@ -11,7 +11,7 @@ const COLUMNS = [
   { key: "corr", head: "Corr", format: ratio },
   { key: "hedge_ratio", head: "Hedge ratio", format: ratio },
   { key: "width", head: "±", value: (row) => (row.hedge_ratio_lo == null ? null : (row.hedge_ratio_hi - row.hedge_ratio_lo) / 2), format: ratio },
-  { key: "age", head: "Last tick", value: oldest, format: age },
+  { key: "age", head: "Age", value: oldest, format: age },
 ].map((column) => ({ value: (row) => row[column.key], format: String, ...column }));
 
 const token = new URLSearchParams(location.search).get("token");
@@ -61,7 +61,7 @@ function showDetail() {
     tile(`${row.hedge} vol`, percent(row.hedge_vol), band(row, "hedge_vol", percent)),
     tile("Correlation", ratio(row.corr), band(row, "corr", ratio)),
     tile("Hedge ratio", ratio(row.hedge_ratio), band(row, "hedge_ratio", ratio)),
-    tile("Hedge units", ratio(row.hedge_units), "to sell per unit held"),
+    tile("Hedge units", ratio(row.hedge_units), "to sell, per unit"),
   ];
   byId("tiles").replaceChildren(tile(`${row.asset} vol`, percent(row.asset_vol), band(row, "asset_vol", percent)), ...paired);
   setText(byId("explanation"), [`${whole(row.n)} returns`, explanation(row)].filter(Boolean).join(" · "));

@@ -1,0 +1,1 @@
+"""Running on many machines. Only `rtvol.cli.cluster` touches Ray."""

@@ -1,0 +1,68 @@
+"""Dividing pairs among shards, so that a leg is decoded and cleaned in as few places as possible."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from rtvol.engine.settings import Pair
+
+
+def _families(pairs: Sequence[Pair]) -> list[list[Pair]]:
+    """The groups of pairs that are linked by shared legs."""
+    heads: dict[str, str] = {}
+
+    def head(name: str) -> str:
+        while heads.setdefault(name, name) != name:
+            heads[name] = heads[heads[name]]
+            name = heads[name]
+        return name
+
+    for asset, hedge in pairs:
+        joined = head(hedge or asset)
+        heads[head(asset)] = joined
+    families: dict[str, list[Pair]] = {}
+    for pair in pairs:
+        families.setdefault(head(pair[0]), []).append(pair)
+    return list(families.values())
+
+
+def divide(pairs: Sequence[Pair], count: int, placed: Mapping[Pair, int] | None = None) -> list[list[Pair]]:
+    """`count` lists of pairs, some of which may be empty. Pairs already `placed` stay, and so stay warm.
+
+    A family is cut only if it is more than a shard's fair share, and then between its busiest legs.
+    """
+    placed = {pair: shard for pair, shard in (placed or {}).items() if shard < count}
+    shards: list[list[Pair]] = [[] for _ in range(count)]
+    homes: dict[str | None, int] = {}
+    for pair in pairs:
+        if pair in placed:
+            shards[placed[pair]].append(pair)
+            homes |= dict.fromkeys(filter(None, pair), placed[pair])
+    share, uses = -(-len(pairs) // count), Counter(leg for pair in pairs for leg in pair)
+    groups = []
+    for family in _families([pair for pair in pairs if pair not in placed]):
+        family.sort(key=lambda pair: sorted((-uses[leg], leg) for leg in pair if leg))
+        step = share if len(family) > 1.25 * share else len(family)
+        groups += [family[start : start + step] for start in range(0, len(family), step)]
+    for group in sorted(groups, key=len, reverse=True):
+        near = [homes[leg] for pair in group for leg in pair if leg in homes]
+        fitting = [shard for shard in near if len(shards[shard]) + len(group) <= 1.25 * share]
+        shards[min(fitting or range(count), key=lambda shard: len(shards[shard]))] += group
+    return shards
+
+
+def options_for(
+    pairs: Sequence[Pair], options: Mapping[str, Any], also: Iterable[str] = ()
+) -> dict[str, Any]:
+    """The whole run's options, cut down to these pairs and the symbols in `also`."""
+    legs = {*also, *(leg for pair in pairs for leg in pair)}
+    tables = {
+        key: {name: value for name, value in options.get(key, {}).items() if name in legs}
+        for key in ("rolls", "multipliers")
+    }
+    return {
+        **options,
+        **tables,
+        "pairs": [pair for pair in pairs if pair[1]],
+        "symbols": [a for a, hedge in pairs if not hedge],
+    }

@@ -1,0 +1,1 @@
+"""Long simulations that check the estimators against print, theory and real data."""
