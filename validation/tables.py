@@ -19,7 +19,7 @@ from rtvol import estimators
 from rtvol.research.simulation import Model, simulate
 from validation.runner import generator, in_parallel, table
 
-# There are about 500 means, so 3.5 standard errors gives one false alarm in five runs.
+# There are about 400 means, so at 3.5 standard errors chance alone fails one run in six.
 AGREES_WITHIN = 3.5
 
 
@@ -64,8 +64,13 @@ def _variances(design: Design, rng: np.random.Generator) -> dict[str, float]:
         )
         y = simulate(model, rng).log_prices[1]
     found = estimators.siml(y, alpha=0.45 if design.table == "A-2" else 0.3)
-    assert found.noise_cov is not None
-    return {"signal": found.variance, "noise": found.noise_cov[0, 0], "plain": estimators.rv(y).variance}
+    # The noise columns of Tables 4.1 to 4.4 fit l = n − n^0.8, not the n^0.8 that the text states.
+    top = n - int(n**0.8) if design.table in ("4.1", "4.2", "4.3", "4.4") else None
+    return {
+        "signal": found.variance,
+        "noise": estimators.siml_noise(y, top).variance,
+        "plain": estimators.rv(y).variance,
+    }
 
 
 def _pairs(design: Design, rng: np.random.Generator) -> dict[str, float]:
@@ -130,9 +135,19 @@ def compare(design: Design, runs: int) -> list[Comparison]:
     return found
 
 
+MISPRINTS = {
+    ("4.3", 5000, 2e-9, "noise"): "misprint for 2.41E-08",
+    ("4.3", 5000, 2e-9, "plain"): "misprint: the SD stands in the mean's place",
+    ("4.3", 20_000, 2e-7, "noise"): "misprint for 2.07E-07",
+    ("4.3", 20_000, 2e-8, "signal"): "misprint for 1.65E-04",
+    ("4.4", 20_000, 1e-9, "signal"): "misprint for 1.85E-04",
+    ("4.5", 5000, 5e-9, "plain"): "misprint: the SDs are Table 4.4's, a fifth of the true one here",
+    ("4.5", 5000, 5e-10, "noise"): "misprint: a digit is lost from 1.239E-08",
+}
+
+
 def misprint(found: Comparison) -> str | None:
-    """Why print differs, for the cells that docs/validation.md names."""
-    return None
+    return MISPRINTS.get((*found.design[:3], found.statistic))
 
 
 def main() -> int:

@@ -15,11 +15,12 @@ _UNTAUGHT, _FIRST_SUSPECT = 8, 0.02  # until it has seen this many moves, only o
 _MEMORY = 50
 # A suspect move is real once this many ticks in a row show it, or two that lie this far apart.
 _WITNESSES, _PATIENCE = 5, 2 * SECOND
+_MOST_REFUSED = 10  # in a row: past that, the market is simply this wild
 
 LEG = np.dtype(
     [("ts", "<i8"), ("price", "<f8"), ("log_price", "<f8"), ("anchored", "<i8")]
     + [("usual_move", "<f8"), ("usual_wait", "<f8"), ("moves", "<i8"), ("moved_at", "<i8")]
-    + [("suspects", "<i8"), ("suspect_since", "<i8"), ("suspect_move", "<f8")]
+    + [("suspects", "<i8"), ("suspect_since", "<i8"), ("suspect_move", "<f8"), ("refused", "<i8")]
     + [("id", "<i8"), ("id_steps", "<i8"), ("id_gaps", "<i8"), ("ids_missing", "<i8")]
 )
 TALLY = np.dtype([(name, "<i8") for name in ["used", "same_stamp", "spike", "unconfirmed_jump"]])
@@ -53,10 +54,8 @@ def _credible(leg: np.void, tally: np.void, ts: int, log_price: float) -> bool:
             return True
     tally["spike"] += leg["suspects"]
     leg["suspects"] = 0
-    if abs(move) > limit:
+    if abs(move) > limit and leg["refused"] < _MOST_REFUSED:
         leg["suspects"], leg["suspect_since"], leg["suspect_move"] = 1, ts, move
-        if leg["moves"] < _UNTAUGHT:  # a market may simply be this wild
-            _learn(leg, ts, limit)
         return False
     if move != 0:
         _learn(leg, ts, abs(move))
@@ -113,7 +112,9 @@ def clean(
             if not leg["anchored"]:
                 leg["anchored"], leg["moved_at"] = 1, ts
             elif filtered and not _credible(leg, tally, ts, log_price):
+                leg["refused"] += 1
                 continue
+            leg["refused"] = 0
             leg["ts"], leg["price"], leg["log_price"] = ts, last["price"], log_price
             times[kept], log_prices[kept] = ts, log_price
             kept += 1

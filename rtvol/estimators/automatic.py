@@ -242,7 +242,9 @@ class AutoRule:
 
     def fit(self, y: np.ndarray, rungs: tuple[int, ...], sums: np.ndarray) -> Fit:
         out = _fit(y, sums, ladder.overlaps(len(rungs)))
-        return Fit((out[0], out[1], out[2]), round(out[3]), Errors._make(out[4:13]), Diagnosis._make(out[13:]))
+        return Fit(
+            (out[0], out[1], out[2]), round(out[3]), Errors._make(out[4:13]), Diagnosis._make(out[13:])
+        )
 
 
 def auto(log_prices: ArrayLike) -> Estimate:

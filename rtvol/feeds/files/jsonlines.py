@@ -82,16 +82,19 @@ def _table(
 def tables(
     blocks: Iterable[tuple[int, str]], name: str, chosen: Mapping[str, str], symbol: str | None
 ) -> Iterator[Table | Counter[str]]:
-    for start, text in blocks:
+    remaining = iter(blocks)
+    for start, text in remaining:
         lines = list(enumerate(text.split("\n"), start))
-        if start == 1 and text.lstrip().partition("\n")[0].rstrip().endswith(("[", "{", ",")):
-            try:  # one document over many lines
+        opening = text.lstrip().partition("\n")[0].rstrip()
+        if start == 1 and opening.startswith("[") and not opening.endswith("]"):  # one array over many lines
+            while len(text) <= limits.MESSAGE_BYTES and (more := next(remaining, None)):
+                text += more[1]
+            try:
                 parse(text)
-                lines = [(1, text)]
-            except BadTick:
-                if text.lstrip().startswith("["):
-                    raise RtvolError(
-                        f"{name} is broken JSON, or one array of over {limits.LINE_BYTES:,} bytes; write a tick on each line"
-                    ) from None
+            except BadTick as error:
+                raise RtvolError(
+                    f"{name} is not one JSON array ({error}); write a tick on each line"
+                ) from None
+            lines = [(1, text)]
         table = _table(lines, name, chosen, symbol)
         yield table if isinstance(table, Table) else +Counter(malformed=table)

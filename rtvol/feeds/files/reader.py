@@ -211,7 +211,7 @@ def _items(inputs: Any) -> Iterable[tuple[str | None, Any]]:
 
     def is_source(item: Any) -> bool:
         return isinstance(item, str | os.PathLike | Source) or (
-            columnar.is_frame(item) and hasattr(item, "columns")
+            columnar.is_frame(item) and hasattr(type(item), "columns")
         )
 
     if is_source(inputs):

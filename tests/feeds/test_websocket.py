@@ -1,0 +1,205 @@
+"""Against local servers. No exchange is contacted."""
+
+import asyncio
+import gzip
+import json
+from collections import Counter
+from contextlib import asynccontextmanager
+
+import pytest
+from websockets.asyncio.server import serve
+
+import rtvol
+from rtvol import RtvolError
+from rtvol.feeds.intake import Intake
+from rtvol.feeds.registry import from_flags, make_feed
+from rtvol.network import Access, cancel
+from rtvol.stamps import StampReader
+from tests.support.live import free_port
+from tests.support.made import START, as_dicts, as_rows, at, finals, needs_data, pair_ticks, run
+from validation.runner import DATA
+
+
+@asynccontextmanager
+async def server(*sessions, pause=0):
+    """Plays one list of messages to each connection, after its first message. All but the last then hang up."""
+    heard, left = [], list(sessions)
+
+    async def play(socket):
+        heard.append(await socket.recv())
+        for message in left.pop(0):
+            await socket.send(message if isinstance(message, str) else json.dumps(message))
+            await asyncio.sleep(pause)
+        if not left:
+            await socket.wait_closed()
+
+    async with serve(play, "127.0.0.1", 0) as running:
+        yield f"ws://127.0.0.1:{running.sockets[0].getsockname()[1]}", heard
+
+
+async def gathered(spec, total):
+    """What the feed delivers, once it has accounted for `total` ticks and other messages."""
+    intake, rows, dropped = Intake(StampReader(), ()), [], Counter()
+    task = asyncio.ensure_future(make_feed(spec, Access()).run(intake))
+    try:
+        async with asyncio.timeout(60):
+            while len(rows) + dropped.total() < total and not task.done():
+                await asyncio.sleep(0.01)
+                ticks = intake.take()[0]
+                rows += as_rows(ticks)
+                dropped += ticks.dropped
+        assert not task.done(), task.exception()
+    finally:
+        await cancel(task)
+    return rows, dropped
+
+
+def recorded(name):
+    path = DATA / "websocket" / name
+    if name.endswith(".gz"):
+        return [
+            line.split(" ", 1)[1] for line in gzip.decompress(path.read_bytes()).decode().splitlines() if line
+        ]
+    return [line.split(": ", 1)[1] for line in path.read_text().splitlines() if line[:1].isdigit()]
+
+
+def binance_trades(messages):
+    data = [json.loads(message)["data"] for message in messages]
+    return [
+        (d["T"] * 10**6, float(d["p"]))
+        for d in data
+        if d.get("e") == "trade" and d.get("X", "MARKET") == "MARKET"
+    ]
+
+
+@needs_data
+@pytest.mark.parametrize("venue, name", [("binance", "binance_spot"), ("binance-usdm", "binance_usdm")])
+async def test_binance_trades(venue, name):
+    messages = recorded(f"{name}_btcusdt_20240808.txt.gz")[:8000]
+    async with server(messages) as (url, heard):
+        rows, dropped = await gathered(from_flags([f"BTC={venue}:btcusdt"])[0] | {"url": url}, len(messages))
+    assert json.loads(heard[0])["params"] == ["btcusdt@trade"] and set(dropped) == {"not_a_tick"}
+    assert rows == [(ts, "BTC", price) for ts, price in binance_trades(messages)] != []
+
+
+@needs_data
+async def test_binance_spot_quotes_take_the_exchanges_clock():
+    messages = recorded("binance_spot_btcusdt_20240808.txt.gz")[:4000]
+    async with server(messages) as (url, _):
+        rows, _ = await gathered(
+            {"venue": "binance", "markets": ["BTCUSDT"], "quotes": True, "url": url}, len(messages)
+        )
+    trades = binance_trades(messages)
+    assert len(rows) > 1000 and rows[0][2] == 61837.635
+    assert trades[0][0] <= rows[0][0] and rows[-1][0] < trades[-1][0] + 60 * 10**9
+
+
+@needs_data
+@pytest.mark.parametrize("quotes", [False, True])
+async def test_coinbase(quotes):
+    messages = recorded("coinbase_exchange_2021.txt")
+    async with server(messages) as (url, heard):
+        rows, _ = await gathered(
+            {"venue": "coinbase", "markets": ["SKL-USD"], "quotes": quotes, "url": url}, len(messages)
+        )
+    wanted = [m for m in map(json.loads, messages) if m["type"] == ("ticker" if quotes else "match")]
+    prices = [
+        (float(m["best_bid"]) + float(m["best_ask"])) / 2 if quotes else float(m["price"]) for m in wanted
+    ]
+    assert [row[:2] for row in rows] == [(at(m["time"]), m["product_id"]) for m in wanted] != []
+    assert [row[2] for row in rows] == pytest.approx(prices) and json.loads(heard[0])["product_ids"] == [
+        "SKL-USD"
+    ]
+
+
+@needs_data
+async def test_okx_by_preset_by_field_paths_and_through_ccxt():
+    ccxt = pytest.importorskip("ccxt.pro")
+    messages = [m for m in map(json.loads, recorded("okx_v5_2022.txt")) if m["arg"]["instId"] == "BTC-USDT"]
+    trades = [m for m in messages if m["arg"]["channel"] == "trades" and "data" in m]
+    expected = [(int(t["ts"]) * 10**6, "X", float(t["px"])) for m in trades for t in m["data"]]
+    total = len(expected) + len(messages) - len(trades)
+    by_paths = {
+        "fields": "ts=data.*.ts,symbol=arg.instId,price=data.*.px,id=data.*.tradeId",
+        "subscribe": {"op": "x"},
+    }
+    for spec in ({"venue": "okx"}, by_paths):
+        async with server(messages) as (url, _):
+            assert (
+                (await gathered(spec | {"url": url, "names": {"BTC-USDT": "X"}}, total))[0] == expected != []
+            )
+
+    burst = [
+        {"arg": trades[0]["arg"], "data": [trades[0]["data"][0] | {"tradeId": str(i)} for i in range(3000)]}
+    ]
+    async with server(trades + burst) as (url, _):
+        exchange = ccxt.okx()
+        exchange.urls["api"] = {"ws": url, "rest": url.replace("ws", "http")}
+        market = {
+            "id": "BTC-USDT",
+            "symbol": "BTC/USDT",
+            "base": "BTC",
+            "quote": "USDT",
+            "type": "spot",
+            "spot": True,
+        }
+        exchange.set_markets([exchange.safe_market_structure(market)])
+        rows, _ = await gathered({"venue": exchange, "names": {"BTC/USDT": "X"}}, len(expected) + 3000)
+    assert Counter(rows) == Counter(expected + expected[:1] * 3000)
+
+
+async def test_reconnects_subscribes_again_and_survives_nonsense(monkeypatch):
+    monkeypatch.setenv("KEY", "sesame")
+    first, second = [{"ts": START, "price": 1}, "{oops"], [{"ts": START + 1, "price": 2}]
+    async with server(first, second) as (url, heard):
+        rows, dropped = await gathered({"url": url, "subscribe": {"key": "${KEY}"}, "symbol": "X"}, 3)
+    assert (
+        [row[2] for row in rows] == [1, 2]
+        and dropped == {"malformed": 1}
+        and heard == ['{"key":"sesame"}'] * 2
+    )
+
+
+async def test_the_legs_of_a_pair_may_come_from_different_feeds():
+    ticks, options = (
+        as_dicts(pair_ticks(500, 600)),
+        {"pairs": [("A", "H")], "estimators": ["auto"], "lateness": "20m"},
+    )
+    ticks += [{"ts": START + seconds * 10**9, "symbol": "H", "price": 100.0} for seconds in (1200, 1790)]
+    asset = [{"t": t["ts"], "p": t["price"]} for t in ticks if t["symbol"] == "A"]
+    expected = run(ticks, **options)[0][:9]
+    async with (
+        server(asset) as (one, _),
+        server([[t for t in ticks[:-1] if t["symbol"] == "H"], *["0"] * 9, ticks[-1]], pause=0.2) as (
+            other,
+            _,
+        ),
+    ):
+        feeds = [
+            {"url": one, "subscribe": "go", "fields": "ts=t,price=p", "symbol": "A"},
+            {"url": other, "subscribe": "go"},
+        ]
+        found = []
+        async for update in rtvol.stream(feeds, **options):
+            found += [update] * update.final
+            if len(found) == 9:
+                break
+    assert finals(found) == finals(expected)
+
+
+async def test_a_key_in_the_url_is_never_shown(caplog):
+    feed = make_feed(f"ws://127.0.0.1:{free_port()}/stream?key=sesame", Access(), patience=0.3)
+    with pytest.raises(RtvolError, match="cannot reach ws://127.0.0.1") as caught:
+        await feed.run(Intake(StampReader(), ()))
+    assert "sesame" not in caplog.text + str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "spec, words",
+    [({"venue": "binanse", "markets": "X"}, "did you mean 'binance'"), ({"venue": "okx"}, "needs markets"), ({"url": "http://127.0.0.1"}, "should look like"),
+     ({"url": "ws://127.0.0.1", "fields": "ts=t"}, "needs a price"), ({"url": "ws://127.0.0.1", "feilds": ""}, "did you mean 'fields'"),
+     ({"url": "mqtt://127.0.0.1", "topics": "a/#/b"}, "topic filter"), ({"venue": "ccxt.nowhere", "markets": "X"}, "ccxt")],
+)  # fmt: skip
+def test_bad_feeds_are_refused_before_connecting(spec, words):
+    with pytest.raises(RtvolError, match=words):
+        make_feed(spec, Access())

@@ -1,0 +1,140 @@
+"""The service in process, through `rtvol.stream` and with sinks that misbehave."""
+
+import asyncio
+import threading
+import time
+
+import pytest
+
+import rtvol
+from rtvol.engine import methods
+from rtvol.feeds.registry import make_feed
+from rtvol.network import Access, Retry
+from rtvol.risk.desk import Desk
+from rtvol.service.loop import Service
+from rtvol.service.outlets import Outlets
+from rtvol.sinks.outbox import WriterSink
+from rtvol.times import SECOND
+from tests.support.made import as_dicts, at, finals, pair_ticks, run
+
+TICKS = as_dicts(pair_ticks(1000, 600))
+OPTIONS = {"pairs": [("A", "H")], "every": "1s", "estimators": ["auto"]}
+
+
+async def messages(ticks, size=50):
+    for start in range(0, len(ticks), size):
+        yield ticks[start : start + size]
+
+
+async def test_equals_a_replay_and_ends_with_its_feed():
+    found = [update async for update in rtvol.stream(messages(TICKS), **OPTIONS)]
+    assert finals(found) == finals(run(TICKS, **OPTIONS)[0])
+    assert all(at(update.valid_until) > time.time_ns() - 60 * SECOND for update in found)
+
+
+async def test_a_silent_feed_keeps_the_schedule_and_its_backlog_still_counts():
+    repeated, options = asyncio.Event(), OPTIONS | {"stale_after": "3s"}
+
+    async def with_an_outage():
+        yield TICKS[:1000]
+        await repeated.wait()
+        yield TICKS[1000:]
+
+    found = []
+    async for update in rtvol.stream(with_an_outage(), **options):
+        found.append(update)
+        if not update.final and update.status == "stale":
+            repeated.set()
+    repeats = [update for update in found if not update.final]
+    last_final = found[found.index(repeats[0]) - 1]
+    assert len(repeats) >= 2 and {update.hedge_ratio for update in repeats} == {last_final.hedge_ratio}
+    for early, late in zip(repeats, repeats[1:], strict=False):
+        assert (
+            late.asset_age_s - early.asset_age_s
+            == pytest.approx((at(late.time) - at(early.time)) / SECOND)
+            != 0
+        )
+    assert finals(found) == finals(run(TICKS, **options)[0])
+
+
+async def test_a_feed_that_has_never_spoken_is_warming_up():
+    async def silence():
+        await asyncio.Event().wait()
+        yield
+
+    async for update in rtvol.stream(silence(), **OPTIONS):
+        assert (update.final, update.status, update.n, update.hedge_ratio) == (False, "warming_up", 0, None)
+        assert "no tick from A yet" in update.reason
+        break
+
+
+async def test_an_error_in_the_feed_reaches_the_caller():
+    async def broken():
+        yield TICKS[:10]
+        raise KeyError("mine")
+
+    with pytest.raises(KeyError, match="mine"):
+        _ = [update async for update in rtvol.stream(broken(), **OPTIONS)]
+
+
+class Stuck:
+    def __init__(self):
+        self.freed, self.rows = threading.Event(), []
+
+    def write(self, rows):
+        self.freed.wait()
+        self.rows += rows
+
+    def close(self):
+        pass
+
+
+async def test_a_dead_sink_loses_only_its_own_updates_and_says_how_many(caplog):
+    dead, sound = WriterSink("dead", Stuck()), WriterSink("sound", written := Stuck())
+    dead.outbox.most = 20
+    written.freed.set()
+    service, statuses = (
+        Service(Desk(OPTIONS), [make_feed(messages(TICKS), Access())], Outlets([dead, sound])),
+        [],
+    )
+    service.on_status.append(statuses.append)
+    await service.run()
+    assert finals(written.rows) == finals(run(TICKS, **OPTIONS)[0])
+    assert statuses[-1]["sinks"][0]["dropped"] + len(dead.outbox) >= 600 and len(dead.outbox) <= 40
+    assert "dead: it is not keeping up" in caplog.text
+
+
+async def test_a_stuck_estimator_does_not_stall_ingest(monkeypatch):
+    entered, freed, taken = threading.Event(), threading.Event(), []
+
+    def stuck(log_prices):
+        if taken:
+            entered.set()
+            assert freed.wait(60)
+        return rtvol.estimators.rv(log_prices)
+
+    async def feed():
+        taken.append(True)
+        yield TICKS[:100]
+        while not entered.is_set():
+            await asyncio.sleep(0.01)
+        for _ in range(1500):  # more than the intake holds, so it must have been emptied meanwhile
+            yield [TICKS[100]] * 100
+        freed.set()
+
+    monkeypatch.setitem(methods.BATCH, "kernel", stuck)
+    service = Service(Desk(OPTIONS | {"estimators": ["kernel"]}), [make_feed(feed(), Access())], Outlets())
+    await service.run()
+    assert service.worker.counts.read == 150_100
+
+
+async def test_retries_back_off_with_jitter(monkeypatch):
+    waits, retry = [], Retry("peer")
+
+    async def note(seconds):
+        waits.append(seconds)
+
+    monkeypatch.setattr(asyncio, "sleep", note)
+    for _ in range(30):
+        await retry.wait("down")
+    assert waits[0] <= 0.2 < waits[2] and max(waits) <= Retry.LONGEST and len(set(waits)) == 30

@@ -1,0 +1,66 @@
+"""Ticks and prices for tests."""
+
+from datetime import datetime
+
+import numpy as np
+import pytest
+
+import rtvol
+from rtvol.research.simulation import Model, simulate
+from rtvol.times import SECOND, instant_of
+from validation.runner import DATA
+
+START = 1_772_461_800 * SECOND  # Monday 2026-03-02, 14:30 UTC
+needs_data = pytest.mark.skipif(
+    not DATA.is_dir(), reason="the real ticks are absent; RTVOL_DATA names their folder"
+)
+
+
+def at(text):
+    return instant_of(datetime.fromisoformat(text))
+
+
+def tick(seconds, price, symbol="A", **more):
+    return {"ts": START + round(seconds * SECOND), "symbol": symbol, "price": price, **more}
+
+
+def noisy_prices(n=2000, seed=0, **model):
+    return np.column_stack(simulate(Model(n=n, **model), np.random.default_rng(seed)).log_prices)
+
+
+def pair_ticks(n=3000, seconds=3600, seed=0, names=("A", "H"), start=START, **model):
+    model = Model(**{"n": n, "random_times": True, "variance": 1e-5, **model})
+    return simulate(model, np.random.default_rng(seed)).ticks(list(names), start, seconds * SECOND)
+
+
+def as_rows(ticks):
+    return [(ts, ticks.names[symbol], price) for ts, _, price, symbol in ticks.rows.tolist()]
+
+
+def as_dicts(ticks):
+    return [{"ts": ts, "symbol": symbol, "price": price} for ts, symbol, price in as_rows(ticks)]
+
+
+def write_csv(path, *batches):
+    rows = sorted((row for ticks in batches for row in as_rows(ticks)), key=lambda row: row[0])
+    path.write_text("ts,symbol,price\n" + "".join(f"{ts},{symbol},{price!r}\n" for ts, symbol, price in rows))
+    return str(path)
+
+
+def run(*messages, **options):
+    """Push each message, then flush. Returns the updates and the counts."""
+    engine = rtvol.Engine(
+        **{"estimators": ["rv"], **({} if "pairs" in options else {"symbols": ["A"]}), **options}
+    )
+    updates = [update for message in messages for update in engine.push(message)] + engine.flush()
+    counts = engine.counts
+    assert counts.read == counts.used + sum(counts.dropped.values()) and not counts.waiting
+    return updates, counts
+
+
+def finals(rows):
+    """The distinct final updates, without the one field that follows the wall clock."""
+    rows = [row if isinstance(row, dict) else row.to_dict() for row in rows]
+    return {
+        tuple((row | {"valid_until": None}).items()) for row in rows if row.get("final") and "asset" in row
+    }
