@@ -105,6 +105,7 @@ class Connection:
         self._loop = asyncio.get_running_loop()
         self._closed = asyncio.Event()
         self._paused = False
+        self.leaves_will = will is not None  # a polite goodbye would cancel it
         on_close: Any = self._paho.on_socket_close
 
         def closed(*arguments: Any) -> None:
@@ -131,7 +132,7 @@ class Connection:
                 yield
             finally:
                 self.resume()
-                if not self._closed.is_set():
+                if not self._closed.is_set() and not self.leaves_will:
                     with suppress(aiomqtt.MqttError, TimeoutError):
                         await asyncio.wait_for(self._client.__aexit__(None, None, None), 2)
         except aiomqtt.MqttError as error:

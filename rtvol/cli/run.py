@@ -34,7 +34,11 @@ def _add_broker(service: Service, url: str, given: Given) -> None:
     for sinks in (outlets.updates, outlets.alerts, outlets.portfolio, outlets.paced_by):
         sinks.append(sink)
     service.senders.append(sink.run)
-    service.on_status.append(lambda status: sink.set_status(topic, orjson.dumps(status | {"name": name})))
+    service.on_status.append(
+        lambda status: sink.set_status(
+            topic, orjson.dumps(status | {"name": name}), status["state"] == "stopped"
+        )
+    )
 
 
 def _add_files(service: Service, given: Given, stack: ExitStack) -> None:

@@ -143,7 +143,7 @@ def _lag(n: int, sums: np.ndarray, signal: Moments, noise: Moments) -> float:
     """Σ h·(γ_h − γ_−h) over the lags at which it stands out from chance: the covariance times the mean lag.
 
     `signal` and `noise` are the moments of the residual and the hedge. Each further lag adds more error than
-    the last, so the sum stops one rung past the clearest, and goes on only while it still clearly grows.
+    the last, so the sum stops two rungs past the clearest, and goes on only while it still clearly grows.
     """
     variances, best, clearest = np.empty(len(sums)), 0, _LAG_EVIDENCE
     for rung in range(1, len(sums)):
@@ -152,7 +152,7 @@ def _lag(n: int, sums: np.ndarray, signal: Moments, noise: Moments) -> float:
         variances[rung] = product_variance(spread, signal, noise)
         if sums[rung, LEAD_MOMENT] ** 2 > clearest * variances[rung]:
             best, clearest = rung, sums[rung, LEAD_MOMENT] ** 2 / variances[rung]
-    chosen = min(best + 1, len(sums) - 1)
+    chosen = min(best + 2 if best else 1, len(sums) - 1)
     while best and chosen + 2 < len(sums):
         gain = (sums[chosen + 2, LEAD_MOMENT] - sums[chosen, LEAD_MOMENT]) * np.sign(sums[best, LEAD_MOMENT])
         if gain < 2 * math.sqrt(variances[chosen + 2] - variances[chosen]):

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtvol.errors import RtvolError
-from rtvol.estimators.intervals import Errors
+from rtvol.estimators.intervals import delta_errors
 from rtvol.estimators.multiscale import msrv, optimal_bandwidth
 from rtvol.estimators.prices import as_prices, two_columns, whole
 from rtvol.estimators.result import Estimate, Fit
-from rtvol.estimators.scales import need_returns, pairwise, scale_sum
+from rtvol.estimators.scales import lag_weights, need_returns, pairwise, scale_sum, unbiased_weights
 
 _FEWEST = 32
 
@@ -109,22 +109,24 @@ def sparse(log_prices: ArrayLike, n: int | None = None) -> Estimate:
             )
             + theta2 / count
         )
-        assert base.errors is not None
-        return Fit((asset, cov, hedge), step, _widened(base.errors, variance, asset, cov, hedge))
+        assert base.errors is not None and base.bandwidth is not None
+        sampling = np.diag([base.errors.asset_se**2, variance, base.errors.hedge_se**2])
+        level, cross, own = _overlap_with_msrv(total, step, base.bandwidth)
+        sampling[0, 1] = sampling[1, 0] = 2 * cov * (level * asset + cross * noise[i])
+        sampling[2, 1] = sampling[1, 2] = 2 * cov * (level * hedge + cross * noise[j])
+        sampling[0, 2] = sampling[2, 0] = 2 * own * cov**2
+        moments = asset, cov, hedge
+        return Fit(
+            moments, step, delta_errors(moments, sampling, base.errors.asset_dof, base.errors.hedge_dof)
+        )
 
     cov = pairwise(p, lambda i, j: fit(i, j).moments)
     return Estimate(cov, total, fit(0, min(p - 1, 1)).bandwidth, fit, lambda: np.diag(noise))
 
 
-def _widened(errors: Errors, variance: float, asset: float, cov: float, hedge: float) -> Errors:
-    """MSRV is near efficient, so the subgrid's extra error is near independent of MSRV's own."""
-    errors, extra = errors._replace(cov_se=math.sqrt(variance)), abs(variance - errors.cov_se**2)
-    if asset <= 0 or hedge <= 0:
-        return errors
-    scale = math.sqrt(asset * hedge)
-    odds_se = math.hypot(errors.odds_se, 2 * math.sqrt(extra) / scale / (1 + min(abs(cov) / scale, 1)) ** 2)
-    return errors._replace(
-        ratio_se=math.hypot(errors.ratio_se, math.sqrt(extra) / hedge),
-        odds_se=odds_se,
-        odds_slope=errors.odds_slope * errors.odds_se / odds_se if odds_se else errors.odds_slope,
-    )
+def _overlap_with_msrv(n: int, step: int, widest: int) -> tuple[float, float, float]:
+    """The signal and cross terms (see Spread) that the subgrid shares with MSRV, and MSRV's own signal term."""
+    scales, lags = np.arange(1, widest + 1), np.arange(-max(step, widest), max(step, widest) + 1)
+    smooth = np.append(lag_weights(scales, unbiased_weights(n, scales)), np.zeros(step + 1))[np.abs(lags)]
+    subgrid = np.maximum(1 - np.abs(lags) / step, 0)
+    return float(subgrid @ smooth) / n, float(np.diff(subgrid) @ np.diff(smooth)), float(smooth @ smooth) / n

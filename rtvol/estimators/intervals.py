@@ -162,14 +162,15 @@ def corr_interval(corr: float, se: float, slope: float, confidence: float) -> In
 
 
 def cov_interval(cov: float, corr: float, errors: Errors, confidence: float) -> Interval:
-    """Skewed like a variance's interval when |corr| is 1, and symmetric when it is 0."""
-    lean = corr * corr * (3 + corr * corr) ** 2 / (2 * (1 + corr * corr) ** 3)
-    dof = (errors.asset_dof + errors.hedge_dof) / 2 / max(lean, 1e-6)
+    """A covariance is the variance of the legs' sum less that of their difference; join their two χ² intervals.
+
+    That is skewed like a variance's interval when |corr| is 1, and symmetric when it is 0.
+    """
+    dof = (errors.asset_dof + errors.hedge_dof) / 2
     low, high, _ = _quantiles(dof, confidence)
-    inward, outward = (
-        math.copysign(errors.cov_se, cov) * math.sqrt(dof / 2) * (1 / q - 1) for q in (high, low)
-    )
-    return cov + min(inward, outward), cov + max(inward, outward)
+    up, down, scale = 1 / low - 1, 1 - 1 / high, errors.cov_se * math.sqrt(dof / (4 + 4 * corr * corr))
+    plus, minus = (1 + corr) * scale, (1 - corr) * scale
+    return cov - math.hypot(plus * down, minus * up), cov + math.hypot(plus * up, minus * down)
 
 
 def delta_errors(signal: Moments, sampling: np.ndarray, asset_dof: float, hedge_dof: float) -> Errors:

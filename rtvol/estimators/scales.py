@@ -28,12 +28,21 @@ def unbiased_weights(n: int, scales: np.ndarray, shape: np.ndarray | None = None
     return shape + centred * (n - (terms * scales) @ shape) / (terms @ centred**2)
 
 
-def weights_spread(n: int, scales: np.ndarray, weights: np.ndarray) -> Spread:
-    """The sampling variance of Σ w_K Q_K, with the cross and end terms that Zhang's (39) leaves out."""
+def lag_weights(scales: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weights that Σ w_K Q_K puts on the autocovariances of returns, from lag 0."""
+    return np.cumsum(_beyond(scales, weights)[::-1])[::-1]
+
+
+def _beyond(scales: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Σ_{K>h} w_K, the weight that the sample's ends take from noise."""
     dense = np.zeros(int(scales.max()) + 1)
     dense[scales] = weights
-    beyond = np.cumsum(dense[::-1])[::-1][1:]  # Σ_{K>h} w_K, the weight that the ends take from noise
-    on_lags = np.cumsum(beyond[::-1])[::-1]
+    return np.cumsum(dense[::-1])[::-1][1:]
+
+
+def weights_spread(n: int, scales: np.ndarray, weights: np.ndarray) -> Spread:
+    """The sampling variance of Σ w_K Q_K, with the cross and end terms that Zhang's (39) leaves out."""
+    beyond, on_lags = _beyond(scales, weights), lag_weights(scales, weights)
     unit = kernel_spread(on_lags / on_lags[0])
     ends = 2 * float(np.sum(beyond**2)) / on_lags[0] ** 2
     # Returns near the ends enter fewer terms, which costs about this much of the sample.

@@ -43,10 +43,10 @@ class MqttSink:
         self._address, self._retry, self._encode, self._will = address, retry, encode, will
         self._ready = asyncio.Event()
         self._status: Message | None = None
-        self._status_sent = False
+        self._status_sent = self._status_is_last = False
 
-    def set_status(self, topic: str, payload: bytes) -> None:
-        self._status, self._status_sent = (topic, payload, True), False
+    def set_status(self, topic: str, payload: bytes, is_last: bool) -> None:
+        self._status, self._status_sent, self._status_is_last = (topic, payload, True), False, is_last
         self._ready.set()
 
     async def run(self) -> None:
@@ -89,7 +89,7 @@ class MqttSink:
             self._ready.clear()
             connection.check()
             if self._status and not self._status_sent:
-                self._status_sent = True
+                self._status_sent, connection.leaves_will = True, not self._status_is_last
                 connection.publish(*self._status)
             for item in self.outbox.take(_WINDOW - len(flying)):
                 flying.append(connection.publish(*self._encode(item)))

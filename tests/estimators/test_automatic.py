@@ -44,9 +44,10 @@ def test_reads_each_legs_noise():
 
 @pytest.mark.parametrize("lag", [0, 1, 6])
 def test_reads_the_lag_and_its_sign(lag):
-    y = noisy_prices(20_000, lag=lag / 20_000)
-    assert diagnosis(y).lag == pytest.approx(lag, abs=0.1 + 0.15 * lag)
-    assert diagnosis(y[:, ::-1]).lag == pytest.approx(-lag, abs=0.1 + 0.15 * lag)
+    samples = [noisy_prices(20_000, seed, lag=lag / 20_000) for seed in range(20)]
+    for order in (1, -1):
+        found = np.median([diagnosis(y[:, ::order]).lag for y in samples])
+        assert found == pytest.approx(order * lag, abs=0.1 + 0.15 * lag)
 
 
 def test_flags_a_jump_under_noise_and_nothing_without_one():

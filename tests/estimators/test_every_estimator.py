@@ -42,7 +42,7 @@ def test_intervals_hold_the_estimate_and_grow_with_confidence(estimator):
         (found.cov_interval, found.cov[0, 1]),
     ]:
         (low, high), (lower, higher) = interval(), interval(confidence=0.99)
-        assert lower < low < value < high < higher
+        assert lower < low < value <= high <= higher  # a correlation may stop at 1
 
 
 @ON_A_GRID

@@ -90,7 +90,7 @@ async def test_binance_spot_quotes_take_the_exchanges_clock():
             {"venue": "binance", "markets": ["BTCUSDT"], "quotes": True, "url": url}, len(messages)
         )
     trades = binance_trades(messages)
-    assert len(rows) > 1000 and rows[0][2] == 61837.635
+    assert len(rows) > 1000 and rows[0][2] == pytest.approx(61837.635, rel=1e-12)
     assert trades[0][0] <= rows[0][0] and rows[-1][0] < trades[-1][0] + 60 * 10**9
 
 

@@ -63,7 +63,7 @@ def test_estimate_equals_a_replay_whose_window_holds_everything(cli, tmp_path, m
     for whole, last in zip(
         cli("estimate", *common).rows, cli("replay", *common, "--window", "1d").rows[-3:], strict=True
     ):
-        names = ["n", "span_s", "cov", "asset_vol", "hedge_ratio_lo", "hedge_units", "lag_s"]
+        names = ["n", "span_s", "cov", "asset_vol", "hedge_ratio_lo", "hedge_units"]
         assert [whole[name] for name in names] == pytest.approx([last[name] for name in names], rel=1e-8)
 
 

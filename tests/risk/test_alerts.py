@@ -154,6 +154,6 @@ def test_the_same_rules_give_the_same_alerts_live_and_in_replay(broker, connect,
     service.stop()
     until(lambda: monitor.status["state"] == "stopped")
     assert monitor.on("rtvol/alerts/quiet%2Fleg") == alerts
-    assert [row | {"valid_until": None} for row in monitor.on("rtvol/portfolio/5m")] == [
+    assert [row | {"valid_until": None} for row in monitor.on("rtvol/portfolio/5m") if row["final"]] == [
         row for row in replayed if row not in alerts
     ]

@@ -45,8 +45,8 @@ async def test_a_silent_feed_keeps_the_schedule_and_its_backlog_still_counts():
         found.append(update)
         if not update.final and update.status == "stale":
             repeated.set()
-    repeats = [update for update in found if not update.final]
-    last_final = found[found.index(repeats[0]) - 1]
+    repeats = [update for update in found if not update.final and at(update.time) > TICKS[999]["ts"]]
+    last_final = [update for update in found[: found.index(repeats[0])] if update.final][-1]
     assert len(repeats) >= 2 and {update.hedge_ratio for update in repeats} == {last_final.hedge_ratio}
     for early, late in zip(repeats, repeats[1:], strict=False):
         assert (
