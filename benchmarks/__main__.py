@@ -1,0 +1,20 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from benchmarks import engine, live, process  # noqa: E402
+from validation.runner import parts_asked  # noqa: E402
+
+print("| work | measured | ratio | target | |\n| --- | --- | --- | --- | --- |")
+parts_asked(
+    {
+        "updates": engine.updates,
+        "ticks": engine.throughput,
+        "scaling": process.scaling,
+        "replay": process.against_pandas,
+        "help": process.help_text,
+        "ingest": live.ingest,
+        "pairs": live.many_pairs,
+        "restart": live.restart,
+    }
+)
