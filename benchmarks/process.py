@@ -11,7 +11,8 @@ from validation.runner import DATA
 
 RTVOL = [sys.executable, "-m", "rtvol"]
 # A child's peak memory starts from its parent's, so a small process stands between.
-_TIMER = """import resource, subprocess, sys, time
+_TIMER = """import os, resource, subprocess, sys, time
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 began = time.perf_counter()
 subprocess.run(sys.argv[1:], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, check=True)
 print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)"""

@@ -1,10 +1,15 @@
-"""The one decorator for compiled kernels."""
+"""How kernels are compiled and cached."""
 
+import zlib
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
-from numba.core import event
+from numba.core import caching, event
+from numba.core.runtime import rtsys
 
 from rtvol.errors import log
 
@@ -19,7 +24,7 @@ class _CompileNotice(event.Listener):
     def on_start(self, started: Any) -> None:
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rtvol."):
             self.said = True
-            log.info("compiling numerical kernels; they are cached, so this happens once")
+            log.info("compiling numerical kernels, which can take half a minute; each is cached, so this happens once")
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -28,12 +33,37 @@ class _CompileNotice(event.Listener):
 event.register("numba:compile", _CompileNotice())
 
 
+class _Cache(caching.FunctionCache):
+    """Numba's cache, less two faults.
+
+    It looks only at a kernel's own file, and so keeps code built from an older version of a kernel in another.
+    And before loading anything it imports all that compiling would need, which takes half a second.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file._source_stamp = self._cache_file._source_stamp, _shared_kernels()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
+        except Exception:  # whatever is wrong with the shortcut, the long way is still there
+            return super().load_overload(signature, context)
+
+
+@cache
+def _shared_kernels() -> tuple[int, ...]:
+    """Checksums of the files whose kernels and constants other files' kernels use."""
+    names = ["estimators/intervals", "estimators/ladder", "estimators/lagsums", "estimators/profile", "engine/lanes", "ticks", "times"]
+    return tuple(zlib.crc32(path.read_bytes()) for name in names if (path := Path(__file__).parent / f"{name}.py").exists())
+
+
 def _compile(function: Function, **options: Any) -> Function:
-    options.update(nogil=True, error_model="numpy")
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install nor the user's cache folder can be written
-        return numba.njit(**options)(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    with suppress(RuntimeError, AttributeError):  # there is no folder to write to; compile each time
+        compiled._cache = _Cache(function)
+    return compiled
 
 
 def kernel(function: Function) -> Function:
@@ -44,3 +74,13 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """As `kernel`, but sums may be reordered so that they use SIMD lanes."""
     return _compile(function, fastmath={"reassoc", "contract"})
+
+
+def fused_kernel(function: Function) -> Function:
+    """As `kernel`, but a product and a sum may share one rounding."""
+    return _compile(function, fastmath={"contract"})
+
+
+def inlined(function: Function) -> Function:
+    """For a step of a kernel that must become part of its caller's loop."""
+    return numba.njit(inline="always")(function)

@@ -1,10 +1,12 @@
 """The `rtvol` command. Nothing heavy is imported until a command runs."""
 
+import gc
 import logging
 import os
 import sys
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from rtvol.cli.parser import parse
 from rtvol.errors import RtvolError, log
@@ -22,6 +24,18 @@ def _say(text: str) -> None:
     print(f"rtvol: {shown}", file=sys.stderr, flush=True)
 
 
+def _imported(name: str) -> ModuleType:
+    """Importing makes many objects and no garbage, so the collector is kept from walking them, now or at exit."""
+    if name in sys.modules:
+        return sys.modules[name]
+    gc.disable()
+    try:
+        return import_module(name)
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Exit status: 0 for success, 2 for a mistake that the user can mend, 130 when interrupted."""
     # The matrices are tiny, and idle BLAS threads spin.
@@ -32,7 +46,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         command, given = parse(sys.argv[1:] if arguments is None else arguments)
         module, _, function = command.target.partition(":")
-        getattr(import_module(f"rtvol.cli.{module}"), function)(given)
+        getattr(_imported(f"rtvol.cli.{module}"), function)(given)
     except RtvolError as error:
         _say(f"error: {error}")
         return 2

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from rtvol.engine.grid import Grid
-from rtvol.estimators.lagsums import PLAIN, TRAIL, WIDTH, add_points, remove_points
+from rtvol.engine.lanes import HEAD, TAIL, sweep
+from rtvol.estimators.lagsums import PLAIN, TRAIL, WIDTH, add_points, lifetime
 from rtvol.estimators.result import Fit
 from rtvol.estimators.scales import ScaleRule
 from rtvol.jit import kernel
@@ -31,24 +32,30 @@ def _roll(
     """Move each rung's sums from the rows `was` of y to the rows `now`."""
     (old_first, old_stop), (first, stop) = was, now
     overlaps = 0 <= old_first <= first < old_stop - 1 and first - old_first <= stop - first
+    heads, tails, rolling, count = trails[0], trails[1], np.empty(len(rungs), np.int64), 0
     for k in range(len(rungs)):
-        rung, row, head, tail = rungs[k], sums[k], trails[k, 0], trails[k, 1]
-        scale = rung["scale"]
-        if scale == 0:
-            continue
-        if overlaps and 0 <= rung["moved"] < _WINDOWS * (stop - first) and first + scale < stop:
-            add_points(row, head, y, old_stop, stop, scale)
-            rung["asset_peak"] = max(rung["asset_peak"], row[PLAIN])
-            rung["hedge_peak"] = max(rung["hedge_peak"], row[PLAIN + 2])
-            remove_points(row, tail, y, old_first, first, scale)
-            rung["moved"] += first - old_first
-            if row[PLAIN] >= _FALLEN * rung["asset_peak"] and row[PLAIN + 2] >= _FALLEN * rung["hedge_peak"]:
-                continue
-        for column in range(WIDTH):
-            row[column] = 0.0
-        head["count"] = tail["count"] = 0
-        add_points(row, head, y, first, stop, scale)
-        rung["moved"], rung["asset_peak"], rung["hedge_peak"] = 0, row[PLAIN], row[PLAIN + 2]
+        rung = rungs[k]
+        fits = 0 < rung["scale"] < min(stop - first, old_stop - old_first)
+        if overlaps and fits and 0 <= rung["moved"] < _WINDOWS * (stop - first):
+            rolling[count] = k
+            count += 1
+        else:
+            rung["moved"] = -1
+    sweep(rolling[:count], sums, heads, y, (old_stop, stop), np.int64(HEAD))
+    for k in rolling[:count]:
+        rungs[k]["asset_peak"] = max(rungs[k]["asset_peak"], sums[k, PLAIN])
+        rungs[k]["hedge_peak"] = max(rungs[k]["hedge_peak"], sums[k, PLAIN + 2])
+        rungs[k]["moved"] += first - old_first
+    sweep(rolling[:count], sums, tails, y, (old_first, first), np.int64(TAIL))
+    for k in range(len(rungs)):
+        rung, row, scale = rungs[k], sums[k], rungs[k]["scale"]
+        fallen = row[PLAIN] < _FALLEN * rung["asset_peak"] or row[PLAIN + 2] < _FALLEN * rung["hedge_peak"]
+        if scale and (rung["moved"] < 0 or fallen):
+            for column in range(WIDTH):
+                row[column] = 0.0
+            heads[k]["count"], tails[k]["count"], tails[k]["age"] = 0, scale, lifetime(scale)
+            add_points(row, heads[k], y, first, stop, scale)
+            rung["moved"], rung["asset_peak"], rung["hedge_peak"] = 0, row[PLAIN], row[PLAIN + 2]
 
 
 class RollingSums:
@@ -62,7 +69,7 @@ class RollingSums:
         self._rungs, self._sums, self._trails = (
             np.zeros(0, _RUNG),
             np.zeros((0, WIDTH)),
-            np.zeros((0, 2), TRAIL),
+            np.zeros((2, 0), TRAIL),
         )
 
     def fit(self, grid: Grid, first: int) -> Fit:
@@ -85,10 +92,10 @@ class RollingSums:
         scales = [*wanted, *self._unwanted_since]
         rungs, sums, trails = self._rungs, self._sums, self._trails
         self._rungs = np.array([(scale, -1, 0.0, 0.0) for scale in scales], _RUNG)
-        self._sums, self._trails = np.zeros((len(scales), WIDTH)), np.zeros((len(scales), 2), TRAIL)
+        self._sums, self._trails = np.zeros((len(scales), WIDTH)), np.zeros((2, len(scales)), TRAIL)
         new = [row for row, scale in enumerate(scales) if scale in rows]
         old = [rows[scales[row]] for row in new]
-        self._rungs[new], self._sums[new], self._trails[new] = rungs[old], sums[old], trails[old]
+        self._rungs[new], self._sums[new], self._trails[:, new] = rungs[old], sums[old], trails[:, old]
 
     def save(self) -> dict[str, Any]:
         """The sums could be taken afresh, but would then differ in their last digits from an unbroken run's."""

@@ -122,9 +122,11 @@ def normal_quantile(confidence: float) -> float:
 
 @lru_cache(maxsize=4096)
 def _exact_quantiles(dof: int, confidence: float) -> tuple[float, float, float]:
+    tail = (1 - confidence) / 2
+    if dof == 2:  # the floor for short windows; its closed form spares the default estimator the import
+        return -math.log1p(-tail), -math.log(tail), confidence / math.sqrt(2 * tail * (1 - tail))
     from scipy import special
 
-    tail = (1 - confidence) / 2
     low, high = special.chdtri(dof, [1 - tail, tail]) / dof
     return float(low), float(high), float(special.stdtrit(dof, 1 - tail))
 

@@ -12,9 +12,9 @@ from rtvol.jit import kernel
 
 # Columns of a rung's sums. PLAIN and WEIGHTED each start three: asset, cross, hedge.
 PLAIN, WEIGHTED = 0, 3
-# With d_h the cross-autocovariance of returns at lag h minus that at −h: Σ_{h<M} d_h and Σ_{h<M} h·d_h.
-LEAD, LEAD_MOMENT = 6, 7
-WIDTH = 8
+# With d_h the cross-autocovariance of returns at lag h minus that at −h: Σ_{h<M} h·d_h.
+LEAD_MOMENT = 6
+WIDTH = 7
 
 LADDER = np.unique(np.rint(2.0 ** (np.arange(41) / 2)).astype(np.int64))  # 1, 2, 3, 4, 6, 8, 11, 16, ...
 
@@ -32,36 +32,40 @@ def nearest_rung(bandwidth: float) -> int:
 
 
 @kernel
-def _recentre(trail: np.void, y: np.ndarray, i: int, back: int, count: int) -> None:
-    """Take the moments afresh about the price at i, so that neither drift nor rounding builds up."""
+def recentre(trail: np.void, y: np.ndarray, i: int, nearest: int, back: int) -> None:
+    """Take the moments afresh about the price at i, so that neither drift nor rounding builds up.
+
+    The prices run from the one at `nearest`, in the direction `back`.
+    """
     centre_a, centre_h = y[i, 0], y[i, 1]
     a = h = aa = ah = hh = ka = kh = kaa = kah = khh = 0.0
-    for lag in range(1, count + 1):
-        u, v = y[i + back * lag, 0] - centre_a, y[i + back * lag, 1] - centre_h
+    for lag in range(1, trail["count"] + 1):
+        row = nearest + back * (lag - 1)
+        u, v = y[row, 0] - centre_a, y[row, 1] - centre_h
         a, h, aa, ah, hh = a + u, h + v, aa + u * u, ah + u * v, hh + v * v
         ka, kh = ka + lag * u, kh + lag * v
         kaa, kah, khh = kaa + lag * u * u, kah + lag * u * v, khh + lag * v * v
-    trail["centre_a"], trail["centre_h"], trail["count"], trail["age"] = centre_a, centre_h, count, 0
+    trail["centre_a"], trail["centre_h"], trail["age"] = centre_a, centre_h, 0
     trail["a"], trail["h"], trail["aa"], trail["ah"], trail["hh"] = a, h, aa, ah, hh
     trail["ka"], trail["kh"], trail["kaa"], trail["kah"], trail["khh"] = ka, kh, kaa, kah, khh
 
 
 @kernel
-def _lifetime(scale: int) -> int:
-    return 64 + 4 * scale
+def lifetime(scale: int) -> int:
+    return 64 + 8 * scale
 
 
 @kernel
 def add_points(sums: np.ndarray, trail: np.void, y: np.ndarray, first: int, stop: int, scale: int) -> None:
     """Add points first..stop−1, each paired with the up to `scale` points before it that `trail` holds."""
     while first < stop:
-        if trail["count"] == 0 or trail["age"] >= _lifetime(scale):
-            _recentre(trail, y, first, -1, trail["count"])
-        end = min(stop, first + _lifetime(scale) - trail["age"])
+        if trail["count"] == 0 or trail["age"] >= lifetime(scale):
+            recentre(trail, y, first, first - 1, -1)
+        end = min(stop, first + lifetime(scale) - trail["age"])
         centre_a, centre_h, count = trail["centre_a"], trail["centre_h"], trail["count"]
         a, h, aa, ah, hh = trail["a"], trail["h"], trail["aa"], trail["ah"], trail["hh"]
         ka, kh, kaa, kah, khh = trail["ka"], trail["kh"], trail["kaa"], trail["kah"], trail["khh"]
-        p0 = p1 = p2 = w0 = w1 = w2 = lead = moment = 0.0
+        p0 = p1 = p2 = w0 = w1 = w2 = moment = 0.0
         for i in range(first, end):
             u, v = y[i, 0] - centre_a, y[i, 1] - centre_h
             far_u, far_v = y[i - count, 0] - centre_a, y[i - count, 1] - centre_h
@@ -74,7 +78,6 @@ def add_points(sums: np.ndarray, trail: np.void, y: np.ndarray, first: int, stop
             w2 += v * (lags * v - 2 * kh) + khh
             if count:
                 near_u, near_v = y[i - 1, 0] - centre_a, y[i - 1, 1] - centre_h
-                lead += (u - near_u) * (near_v - far_v) - (v - near_v) * (near_u - far_u)
                 moment += (u - near_u) * (h - count * far_v) - (v - near_v) * (a - count * far_u)
             if count == scale:
                 far_uu, far_uv, far_vv = far_u * far_u, far_u * far_v, far_v * far_v
@@ -85,48 +88,9 @@ def add_points(sums: np.ndarray, trail: np.void, y: np.ndarray, first: int, stop
                 count += 1
             a, h, aa, ah, hh = a + u, h + v, aa + u * u, ah + u * v, hh + v * v
             ka, kh, kaa, kah, khh = ka + a, kh + h, kaa + aa, kah + ah, khh + hh
-        for column, value in enumerate((p0, p1, p2, w0, w1, w2, lead, moment)):
+        for column, value in enumerate((p0, p1, p2, w0, w1, w2, moment)):
             sums[column] += value
         trail["count"], trail["age"] = count, trail["age"] + end - first
-        trail["a"], trail["h"], trail["aa"], trail["ah"], trail["hh"] = a, h, aa, ah, hh
-        trail["ka"], trail["kh"], trail["kaa"], trail["kah"], trail["khh"] = ka, kh, kaa, kah, khh
-        first = end
-
-
-@kernel
-def remove_points(sums: np.ndarray, trail: np.void, y: np.ndarray, first: int, stop: int, scale: int) -> None:
-    """Take out points first..stop−1, each paired with the `scale` points after it, which `trail` holds.
-
-    The point `scale` + 1 places after the last one removed must exist.
-    """
-    while first < stop:
-        if trail["count"] == 0 or trail["age"] >= _lifetime(scale):
-            _recentre(trail, y, first, 1, scale)
-        end = min(stop, first + _lifetime(scale) - trail["age"])
-        centre_a, centre_h, lags = trail["centre_a"], trail["centre_h"], scale * (scale + 1) / 2
-        a, h, aa, ah, hh = trail["a"], trail["h"], trail["aa"], trail["ah"], trail["hh"]
-        ka, kh, kaa, kah, khh = trail["ka"], trail["kh"], trail["kaa"], trail["kah"], trail["khh"]
-        p0 = p1 = p2 = w0 = w1 = w2 = lead = moment = 0.0
-        for i in range(first, end):
-            u, v = y[i, 0] - centre_a, y[i, 1] - centre_h
-            near_u, near_v = y[i + 1, 0] - centre_a, y[i + 1, 1] - centre_h
-            far_u, far_v = y[i + scale, 0] - centre_a, y[i + scale, 1] - centre_h
-            p0 += u * (scale * u - 2 * a) + aa
-            p1 += u * (scale * v - h) - v * a + ah
-            p2 += v * (scale * v - 2 * h) + hh
-            w0 += u * (lags * u - 2 * ka) + kaa
-            w1 += u * (lags * v - kh) - v * ka + kah
-            w2 += v * (lags * v - 2 * kh) + khh
-            lead += (near_v - v) * (far_u - near_u) - (near_u - u) * (far_v - near_v)
-            moment += (near_v - v) * (scale * far_u - a) - (near_u - u) * (scale * far_v - h)
-            u, v = y[i + scale + 1, 0] - centre_a, y[i + scale + 1, 1] - centre_h
-            ka, kh = ka - a + scale * u, kh - h + scale * v
-            kaa, kah, khh = kaa - aa + scale * u * u, kah - ah + scale * u * v, khh - hh + scale * v * v
-            a, h = a - near_u + u, h - near_v + v
-            aa, ah, hh = aa - near_u**2 + u * u, ah - near_u * near_v + u * v, hh - near_v**2 + v * v
-        for column, value in enumerate((p0, p1, p2, w0, w1, w2, lead, moment)):
-            sums[column] -= value
-        trail["age"] += end - first
         trail["a"], trail["h"], trail["aa"], trail["ah"], trail["hh"] = a, h, aa, ah, hh
         trail["ka"], trail["kh"], trail["kaa"], trail["kah"], trail["khh"] = ka, kh, kaa, kah, khh
         first = end
