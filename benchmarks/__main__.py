@@ -2,8 +2,8 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-from benchmarks import engine, live, process  # noqa: E402
-from validation.runner import parts_asked  # noqa: E402
+from benchmarks import engine, live, process
+from validation.runner import parts_asked
 
 print("| work | measured | ratio | target | |\n| --- | --- | --- | --- | --- |")
 parts_asked(

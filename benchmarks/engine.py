@@ -32,9 +32,7 @@ def one_update(estimator: str, n: int) -> float:
 
 def direct_siml(y: np.ndarray) -> np.ndarray:
     n, m = len(y) - 1, int((len(y) - 1) ** 0.45)
-    z = np.cos(np.outer(2 * np.arange(m) + 1, np.pi * (np.arange(n) + 0.5) / (2 * n + 1))) @ np.diff(
-        y, axis=0
-    )
+    z = np.cos(np.outer(2 * np.arange(m) + 1, np.pi * (np.arange(n) + 0.5) / (2 * n + 1))) @ np.diff(y, axis=0)
     return z.T @ z * (2 * n / (n + 0.5) / m)
 
 
@@ -42,9 +40,7 @@ def direct_msrv(y: np.ndarray) -> np.ndarray:
     n, legs, total = len(y) - 1, np.ascontiguousarray(y.T), np.zeros((2, 2))
     scales = np.arange(1, round(math.sqrt(n)) + 1)
     terms = n - scales + 1.0
-    alpha, beta = np.linalg.solve(
-        [[terms.sum(), terms @ scales], [terms @ scales, terms @ scales**2]], [0, n]
-    )
+    alpha, beta = np.linalg.solve([[terms.sum(), terms @ scales], [terms @ scales, terms @ scales**2]], [0, n])
     for scale in scales:
         asset, hedge = legs[:, scale:] - legs[:, :-scale]
         cross = asset @ hedge
@@ -83,9 +79,7 @@ def _against_hfhd() -> None:
         from hfhd import hf
 
         rows = market(20_001).rows
-        legs = [
-            pd.Series(np.log(rows["price"][leg::2]), pd.to_datetime(rows["ts"][leg::2])) for leg in (0, 1)
-        ]
+        legs = [pd.Series(np.log(rows["price"][leg::2]), pd.to_datetime(rows["ts"][leg::2])) for leg in (0, 1)]
         # Its default, pairwise form fails under numpy 2.
         theirs = best_of(4, lambda: hf.msrc(legs, M=141, N=0, pairwise=False))
     except Exception as error:
@@ -97,11 +91,11 @@ def _against_hfhd() -> None:
 def throughput() -> None:
     ticks = market(2_000_000, gap=10**7)
 
-    def run() -> None:
-        engine = rtvol.Engine(PAIR)
+    def run(estimator: str) -> None:
+        engine = rtvol.Engine(PAIR, estimators=[estimator])
         deque((engine.push(ticks[at : at + 65_536]) for at in range(0, len(ticks), 65_536)), maxlen=0)
 
-    ours = len(ticks) / best_of(3, run)
+    ours, plain = (len(ticks) / best_of(3, partial(run, estimator)) for estimator in ("auto", "rv"))
     report("ticks a second through the engine / 2 million", f"{ours / 1e6:.2f} million", ours / 2e6, 1)
     work = "ticks a second: ours / csp's plain rolling covariance"
     try:
@@ -109,6 +103,9 @@ def throughput() -> None:
     except ImportError:
         return skipped(work, "csp is not installed")
     report(work, f"{ours / 1e6:.2f} / {theirs / 1e6:.2f} million", ours / theirs, 1)
+    report(
+        "the same with `rv`, our plain covariance", f"{plain / 1e6:.2f} / {theirs / 1e6:.2f} million", plain / theirs
+    )
 
 
 def _csp_seconds(ticks: Ticks) -> float:
@@ -125,13 +122,9 @@ def _csp_seconds(ticks: Ticks) -> float:
     def graph() -> None:
         hedge, asset = (csp.curve(float, leg) for leg in legs)
         minutes = csp.timer(timedelta(minutes=1))
-        csp.add_graph_output(
-            "cov", stats.cov(asset, csp.sample(asset, hedge), timedelta(hours=1), trigger=minutes)
-        )
+        csp.add_graph_output("cov", stats.cov(asset, csp.sample(asset, hedge), timedelta(hours=1), trigger=minutes))
 
-    start, end = (
-        datetime(1970, 1, 1) + timedelta(seconds=int(ts) // 10**9) for ts in ticks.rows["ts"][[0, -1]]
-    )
+    start, end = (datetime(1970, 1, 1) + timedelta(seconds=int(ts) // 10**9) for ts in ticks.rows["ts"][[0, -1]])
     found = []
     for _ in range(3):
         began = time.perf_counter()

@@ -49,8 +49,7 @@ def _packets(ticks: Ticks, each: int, qos: int) -> list[bytes]:
     """Encoded ahead, so that the publisher takes next to nothing from the cores being measured."""
     records = tick_records(ticks)
     payloads = (
-        orjson.dumps(records[at : at + each] if each > 1 else records[at])
-        for at in range(0, len(records), each)
+        orjson.dumps(records[at : at + each] if each > 1 else records[at]) for at in range(0, len(records), each)
     )
     numbers = ((count % 65_535 + 1).to_bytes(2) * qos for count in range(len(records)))
     return [_packet(0x30 | qos << 1, b"\0\x08ticks/S0" + next(numbers) + payload) for payload in payloads]
@@ -171,26 +170,19 @@ def many_pairs(seconds: int = 40) -> None:
         try:
             service.wait_for("connected")
             monitor, arrivals = Client(broker.port, "rtvol/+/S0/#"), []
-            monitor._client.on_message = lambda _, __, message: arrivals.append(
-                (time.monotonic(), message.payload)
-            )
+            monitor._client.on_message = lambda _, __, message: arrivals.append((time.monotonic(), message.payload))
             with _publisher(broker.port) as line:
                 began, cpu = time.monotonic(), _cpu_seconds(service)
                 for count, packet in enumerate(packets, 1):
                     time.sleep(max(began + count * seconds / len(packets) - time.monotonic(), 0))
                     line.sendall(packet)
-                share, memory = (
-                    (_cpu_seconds(service) - cpu) / (time.monotonic() - began),
-                    service.memory_mb(),
-                )
+                share, memory = ((_cpu_seconds(service) - cpu) / (time.monotonic() - began), service.memory_mb())
             monitor.close()
         finally:
             service.stop()
     rows = [(at - began, orjson.loads(payload)) for at, payload in arrivals]
     origin = START / SECOND + filled - lateness
-    delays = [
-        at - (datetime.fromisoformat(row["time"]).timestamp() - origin) for at, row in rows if row["final"]
-    ]
+    delays = [at - (datetime.fromisoformat(row["time"]).timestamp() - origin) for at, row in rows if row["final"]]
     assert len(delays) >= 1000 * (seconds - 1)
     report(
         work,
@@ -208,26 +200,13 @@ def restart() -> None:
     options, found = {"pairs": [("S1", "S0")], "every": "1s"}, []
     with _broker() as (broker, folder), closing(Client(broker.port)) as monitor:
         ticks = market(1_001_000, gap=3 * 10**6)
-        with (
-            closing(Store(str(folder / "warm"))) as store,
-            closing(Worker(Desk(options), Outlets(), store)) as worker,
-        ):
+        with closing(Store(str(folder / "warm"))) as store, closing(Worker(Desk(options), Outlets(), store)) as worker:
             worker.start([ticks[:2_000_000]])
         for state in ("cold", "warm"):
             monitor.messages.clear()
             began = time.perf_counter()
             service = Process(
-                folder,
-                "run",
-                "--mqtt",
-                broker.url,
-                "--pair",
-                "S1",
-                "S0",
-                "--every",
-                "1s",
-                "--state",
-                folder / state,
+                folder, "run", "--mqtt", broker.url, "--pair", "S1", "S0", "--every", "1s", "--state", folder / state
             )
             service.wait_for("connected")
             monitor.send("ticks/S0", tick_records(ticks[2_000_000:]))

@@ -30,17 +30,9 @@ def spelt(seconds: float) -> str:
     )
 
 
-def report(
-    work: str, measured: str, ratio: float, target: float | None = None, at_least: bool = True
-) -> None:
+def report(work: str, measured: str, ratio: float, target: float | None = None, at_least: bool = True) -> None:
     aim = "" if target is None else f"{'≥' if at_least else '≤'} {target:g}"
-    verdict = (
-        ""
-        if target is None
-        else "met"
-        if (ratio >= target if at_least else ratio <= target)
-        else "**missed**"
-    )
+    verdict = "" if target is None else "met" if (ratio >= target if at_least else ratio <= target) else "**missed**"
     print(f"| {work} | {measured} | {ratio:,.{0 if ratio >= 20 else 2}f} | {aim} | {verdict} |", flush=True)
 
 
@@ -51,9 +43,7 @@ def skipped(work: str, why: str) -> None:
 def market(rounds: int, symbols: int = 2, gap: int = 10**8, start: int = START) -> Ticks:
     """Noisy, correlated prices of S0, S1, ..., which tick in turn, each once in every `gap` nanoseconds."""
     rng, shape = np.random.default_rng(0), (rounds, symbols)
-    y = (rng.normal(0, 1e-5, (rounds, 1)) + rng.normal(0, 5e-6, shape)).cumsum(axis=0) + rng.normal(
-        0, 1e-5, shape
-    )
+    y = (rng.normal(0, 1e-5, (rounds, 1)) + rng.normal(0, 5e-6, shape)).cumsum(axis=0) + rng.normal(0, 1e-5, shape)
     places = np.arange(rounds * symbols)
     names = [f"S{code}" for code in range(symbols)]
     return Ticks.of(start + 1 + places * (gap // symbols), places % symbols, 100 * np.exp(y.ravel()), names)

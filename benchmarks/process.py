@@ -25,8 +25,7 @@ def costs(*commands: list[str], times: int = 7) -> list[tuple[float, float]]:
         for _ in range(times)
     ]
     return [
-        (min(float(run[i][0]) for run in runs), min(float(run[i][1]) for run in runs))
-        for i in range(len(commands))
+        (min(float(run[i][0]) for run in runs), min(float(run[i][1]) for run in runs)) for i in range(len(commands))
     ]
 
 
@@ -54,16 +53,9 @@ def scaling() -> None:
         def replay(rounds: int, pairs: int) -> list[str]:
             ticks, path = market(rounds, pairs + 1, 10**9), f"{folder}/{rounds}-{pairs}.parquet"
             write_ticks((ticks[at : at + 500_000] for at in range(0, len(ticks), 500_000)), path, "parquet")
-            return [
-                *RTVOL,
-                "replay",
-                path,
-                *(word for i in range(pairs) for word in ("--pair", f"S{i + 1}", "S0")),
-            ]
+            return [*RTVOL, "replay", path, *(word for i in range(pairs) for word in ("--pair", f"S{i + 1}", "S0"))]
 
-        small, longer, wider = costs(
-            replay(200_000, 10), replay(2_000_000, 10), replay(200_000, 100), times=2
-        )
+        small, longer, wider = costs(replay(200_000, 10), replay(2_000_000, 10), replay(200_000, 100), times=2)
     report(
         "ten times the ticks (22 million): time",
         f"{spelt(longer[0])} / {spelt(small[0])}",
@@ -72,10 +64,4 @@ def scaling() -> None:
         False,
     )
     report("ten times the ticks: memory", f"{longer[1]:.0f} MB / {small[1]:.0f} MB", longer[1] / small[1])
-    report(
-        "ten times the pairs (100): time",
-        f"{spelt(wider[0])} / {spelt(small[0])}",
-        wider[0] / small[0],
-        11,
-        False,
-    )
+    report("ten times the pairs (100): time", f"{spelt(wider[0])} / {spelt(small[0])}", wider[0] / small[0], 11, False)

@@ -54,19 +54,10 @@ class Address:
             )
         secure = parts.scheme == "mqtts"
         if not secure and (access.tls_ca or access.tls_cert):
-            raise RtvolError(
-                f"TLS files are given, but {public_name(parts)} is not encrypted; write mqtts://"
-            )
+            raise RtvolError(f"TLS files are given, but {public_name(parts)} is not encrypted; write mqtts://")
         password = secret(access.password_file, access.password_env) if parts.username else None
         user, port = parts.username and unquote(parts.username), parts.port or (8883 if secure else 1883)
-        return cls(
-            public_name(parts),
-            parts.hostname or "",
-            port,
-            user,
-            password,
-            access.context() if secure else None,
-        )
+        return cls(public_name(parts), parts.hostname or "", port, user, password, access.context() if secure else None)
 
 
 class Connection:
@@ -166,9 +157,7 @@ class Connection:
     async def subscribe(self, topics: list[str]) -> None:
         for start in range(0, len(topics), 100):
             part = topics[start : start + 100]
-            for topic, code in zip(
-                part, await self._client.subscribe([(topic, 1) for topic in part]), strict=False
-            ):
+            for topic, code in zip(part, await self._client.subscribe([(topic, 1) for topic in part]), strict=False):
                 if getattr(code, "value", code) >= 128:  # type: ignore[operator]
                     raise Refused(f"the subscription to {topic} was refused: {code}")
 
@@ -190,9 +179,7 @@ class Connection:
     def _read(self) -> None:
         try:
             self._paho.loop_read()
-            while getattr(
-                self._paho.socket(), "pending", int
-            )():  # TLS holds bytes that the selector cannot see
+            while getattr(self._paho.socket(), "pending", int)():  # TLS holds bytes that the selector cannot see
                 self._paho.loop_read()
         except Exception as error:
             self._paho._sock_close()

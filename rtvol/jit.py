@@ -55,8 +55,18 @@ class _Cache(caching.FunctionCache):
 @cache
 def _shared_kernels() -> tuple[int, ...]:
     """Checksums of the files whose kernels and constants other files' kernels use."""
-    names = ["estimators/intervals", "estimators/ladder", "estimators/lagsums", "estimators/profile", "engine/lanes", "ticks", "times"]
-    return tuple(zlib.crc32(path.read_bytes()) for name in names if (path := Path(__file__).parent / f"{name}.py").exists())
+    names = [
+        "estimators/intervals",
+        "estimators/ladder",
+        "estimators/lagsums",
+        "estimators/profile",
+        "engine/lanes",
+        "ticks",
+        "times",
+    ]
+    return tuple(
+        zlib.crc32(path.read_bytes()) for name in names if (path := Path(__file__).parent / f"{name}.py").exists()
+    )
 
 
 def _compile(function: Function, **options: Any) -> Function:

@@ -2,6 +2,7 @@
 
 import json
 import math
+import struct
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,9 +12,11 @@ import orjson
 
 from rtvol import limits
 from rtvol.errors import BadTick, RtvolError, log
-from rtvol.stamps import StampReader, epoch_scale
+from rtvol.stamps import StampReader
 from rtvol.ticks import NO_ID, TICK, Ticks, text_id
 from rtvol.times import FOREVER
+
+_ROW = struct.Struct("<qqdq").pack  # a row of TICK
 
 
 class LostDigits(Exception):
@@ -23,9 +26,7 @@ class LostDigits(Exception):
 def parse(payload: bytes | str, exact: bool = False) -> Any:
     """Parse JSON. With `exact`, numbers with a fraction stay text. Raises BadTick."""
     if len(payload) > limits.MESSAGE_BYTES:
-        raise BadTick(
-            "too_large", f"a message of {len(payload):,} bytes is over the limit of {limits.MESSAGE_BYTES:,}"
-        )
+        raise BadTick("too_large", f"a message of {len(payload):,} bytes is over the limit of {limits.MESSAGE_BYTES:,}")
     try:
         if not exact:
             return orjson.loads(payload)
@@ -52,15 +53,7 @@ def _price(record: Mapping[str, Any]) -> float:
     price = record.get("price")
     if price is not None and (price == price or "bid" not in record):
         return _number(price, "price")
-    return (
-        _number(record.get("bid"), "bid" if "bid" in record else "price") / 2
-        + _number(record.get("ask"), "ask") / 2
-    )
-
-
-def _may_be_a_date(stamp: int) -> bool:
-    """Whether it has as many digits as 20260302143000 or 20260302143000123."""
-    return 10**13 <= stamp < 10**14 or 10**16 <= stamp < 10**17
+    return _number(record.get("bid"), "bid" if "bid" in record else "price") / 2 + _number(record.get("ask"), "ask") / 2
 
 
 def _id(value: Any) -> int:
@@ -76,7 +69,7 @@ class Collector:
         self._stamps = stamps
         self._names = list(watched)  # entered first, so that a flood of other names cannot crowd them out
         self._codes = {name: code for code, name in enumerate(self._names)}
-        self._rows: list[tuple[int, int, float, int]] = []
+        self._rows: list[bytes] = []
         self._dropped: Counter[str] = Counter()
         self._said: set[str] = set()
 
@@ -96,52 +89,43 @@ class Collector:
 
     def add(self, message: Any, symbol: str | None, place: str, from_json: bool = False) -> None:
         """One tick, or a list of them."""
-        rows, faults, codes, plain_units = (
-            [],
-            [],
-            self._codes,
-            not (self._stamps.scale or self._stamps.spreadsheet),
-        )
-        before, shuffled = 0, False
+        rows, faults, codes, plain_units = ([], [], self._codes, not (self._stamps.scale or self._stamps.spreadsheet))
+        before, shuffled, instant, infinity = 0, False, self._stamps.instant, math.inf
         for record in message if type(message) is list else (message,):
             try:
                 if type(record) is not dict and not isinstance(record, Mapping):
-                    raise BadTick(
-                        "malformed", f"a tick is an object with ts and price, not {repr(record)[:40]}"
-                    )
+                    raise BadTick("malformed", f"a tick is an object with ts and price, not {repr(record)[:40]}")
                 ts = record.get("ts")
-                if type(ts) is int and plain_units and 0 < ts < FOREVER and not _may_be_a_date(ts):
-                    ts *= epoch_scale(ts)
+                if type(ts) is int and plain_units and 10**18 <= ts < FOREVER:
+                    pass
+                elif type(ts) is int and plain_units and 10**12 <= ts < 4 * 10**12:
+                    ts *= 10**6
                 elif type(ts) is float and from_json:
                     raise LostDigits
                 else:
-                    ts = self._stamps.instant(ts)
-                if ts >= FOREVER:
-                    raise BadTick("bad_time", f"the time {record['ts']} is centuries away")
+                    ts = instant(ts)
                 price = record.get("price")
-                if type(price) is not float or not 0 < price < math.inf:
+                if type(price) is not float or not 0 < price < infinity:
                     price = _price(record)
                 name, number = record.get("symbol", symbol), record.get("id", NO_ID)
                 code = codes.get(name) if type(name) is str else None
                 if code is None:
                     code = self._code(symbol if name is None else name)
-                if type(number) is not int or not (0 <= number < FOREVER or number is NO_ID):
+                if number is not NO_ID and not (type(number) is int and 0 <= number < FOREVER):
                     number = NO_ID if number is None else _id(number)
             except RtvolError as error:
                 faults.append(error)
                 continue
             shuffled, before = shuffled or ts < before, ts
-            rows.append((ts, number, price, code))
-        self._rows += sorted(rows, key=lambda row: row[0]) if shuffled else rows
+            rows.append(_ROW(ts, number, price, code))
+        self._rows += sorted(rows, key=lambda row: int.from_bytes(row[:8], "little")) if shuffled else rows
         for fault in faults:
             self.drop(getattr(fault, "reason", "bad_time"), f"{place}: {fault}")
 
     def _code(self, name: Any) -> int:
         name = str(name) if isinstance(name, int | str) and not isinstance(name, bool) else None
         if not name or len(name) > limits.SYMBOL_CHARS or name != name.encode(errors="replace").decode():
-            raise BadTick(
-                "bad_symbol", f"a tick needs a symbol: text of 1 to {limits.SYMBOL_CHARS} characters"
-            )
+            raise BadTick("bad_symbol", f"a tick needs a symbol: text of 1 to {limits.SYMBOL_CHARS} characters")
         if name not in self._codes:
             if len(self._names) >= limits.SYMBOLS:
                 raise BadTick("too_many_symbols", f"{name!r} is past the limit of {limits.SYMBOLS:,} symbols")
@@ -157,6 +141,6 @@ class Collector:
             log.warning("%s (skipped; more like it are only counted, as %s)", detail[:400], reason)
 
     def take(self) -> Ticks:
-        ticks = Ticks(np.array(self._rows, TICK), self._names, self._dropped)
+        ticks = Ticks(np.frombuffer(bytearray().join(self._rows), TICK), self._names, self._dropped)
         self._rows, self._dropped = [], Counter()
         return ticks

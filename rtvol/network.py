@@ -31,9 +31,7 @@ class Access:
         try:
             context = ssl.create_default_context(cafile=self.tls_ca)
             if self.tls_cert:
-                context.load_cert_chain(
-                    self.tls_cert, self.tls_key, os.environ.get("RTVOL_TLS_KEY_PASSWORD", "")
-                )
+                context.load_cert_chain(self.tls_cert, self.tls_key, os.environ.get("RTVOL_TLS_KEY_PASSWORD", ""))
         except OSError as error:
             raise RtvolError(f"cannot load the files of --tls-ca, --tls-cert or --tls-key: {error}") from None
         if self.tls_insecure:
@@ -48,9 +46,7 @@ def secret(path: str | None, variable: str) -> str | None:
     try:
         return Path(path).read_text(encoding="utf-8-sig").strip("\r\n")
     except (OSError, UnicodeError) as error:
-        raise RtvolError(
-            f"cannot read the secret in {path}: {getattr(error, 'strerror', 'not UTF-8')}"
-        ) from None
+        raise RtvolError(f"cannot read the secret in {path}: {getattr(error, 'strerror', 'not UTF-8')}") from None
 
 
 def split_url(url: str, schemes: tuple[str, ...], what: str) -> SplitResult:
@@ -75,11 +71,7 @@ class Retry:
     FIRST, LONGEST, STEADY = 0.2, 15.0, 5.0
 
     def __init__(
-        self,
-        name: str,
-        patience: float | None = None,
-        quiet: bool = False,
-        first_patience: float | None = None,
+        self, name: str, patience: float | None = None, quiet: bool = False, first_patience: float | None = None
     ) -> None:
         """It gives up after `patience` seconds down; or after `first_patience`, if the peer was never up."""
         self._name, self._patience, self._quiet, self._first_patience = name, patience, quiet, first_patience

@@ -26,9 +26,7 @@ def read_header(record: Any, name: str) -> Header | None:
     if type(record) is not dict or _KEY not in record:
         return None
     if record[_KEY] != VERSION:
-        raise RtvolError(
-            f"{name} is a recording of format {record[_KEY]!r}; this rtvol reads {VERSION}. Upgrade it"
-        )
+        raise RtvolError(f"{name} is a recording of format {record[_KEY]!r}; this rtvol reads {VERSION}. Upgrade it")
     opened = record.get("opened")
     return Header(opened if type(opened) is int else 0, str(record.get("feeds")))
 
@@ -64,9 +62,7 @@ class Recorder:
             self._opened = max(now, self._opened + 1)
             stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime(self._opened // SECOND))
             self._file = (self._folder / f"ticks-{stamp}-{self._opened % SECOND:09d}.jsonl").open("xb")
-            self._file.write(
-                orjson.dumps({_KEY: VERSION, "opened": self._opened, "feeds": self._feeds}) + b"\n"
-            )
+            self._file.write(orjson.dumps({_KEY: VERSION, "opened": self._opened, "feeds": self._feeds}) + b"\n")
         self._file.write(b"\n".join(map(orjson.dumps, tick_records(ticks))) + b"\n")
         self._file.flush()
 

@@ -12,9 +12,7 @@ from rtvol.errors import BadTick, RtvolError, log, unknown
 from rtvol.times import DAY, EPOCH, FOREVER, HOUR, MINUTE, NEVER, SECOND, UNITS, instant_of, offset_of, zone
 
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_CLOCK = re.compile(
-    r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d+))?)?\s*(?:([ap])\.?m\.?)?\s*(.*)", re.IGNORECASE
-)
+_CLOCK = re.compile(r"(?<![\d:])(\d\d?):(\d\d)(?::(\d\d)(?:[.,:](\d+))?)?\s*(?:([ap])\.?m\.?)?\s*(.*)", re.IGNORECASE)
 _COMPACT = re.compile(r"(\d{8})[ T_-](\d\d)(\d\d)(\d\d)[ .,]?(\d*)(Z?)")
 _NUMBER = re.compile(r"\+?\d{1,20}([.,]\d*)?([eE]\+?\d\d?)?")
 _DIGITS_ONLY = re.compile(r"(19|20)\d{12}(\d{3}|[.,]\d*)?")
@@ -90,8 +88,20 @@ def split_clock(text: str) -> tuple[str, int, str] | None:
 
 
 @lru_cache(maxsize=4096)
-def _iso_minute(text: str) -> int:
-    return instant_of(datetime.fromisoformat(text))
+def _iso_second(text: str) -> int:
+    try:
+        instant = instant_of(datetime.fromisoformat(text)) if text[16] == ":" and text[10] in "T " else 0
+    except ValueError:
+        return 0
+    return instant if 0 < instant < FOREVER - SECOND else 0
+
+
+def _iso_utc(text: str) -> int:
+    """The short way for the usual spelling, 2026-03-02T14:30:00.123Z; 0 for any other."""
+    digits = text[20:-1]
+    if text[-1:] == "Z" and text[19:20] == "." and digits.isascii() and digits.isdigit() and len(digits) <= 9:
+        return (second := _iso_second(text[:19])) and second + int(digits) * 10 ** (9 - len(digits))
+    return 0
 
 
 class StampReader:
@@ -123,10 +133,12 @@ class StampReader:
 
     def instant(self, value: Any) -> int:
         """The instant of one stamp. Raises BadTick."""
+        if type(value) is str and (reading := _iso_utc(value)):
+            return reading
         reading, is_utc = self.reading(value)
         if not is_utc:
             reading = int(self.localize(np.array([reading]))[0])
-        if reading <= 0:
+        if not 0 < reading < FOREVER:
             raise _bad(value)
         return reading
 
@@ -134,6 +146,13 @@ class StampReader:
         """Nanoseconds, and whether they are UTC (True) or a wall-clock reading with no zone."""
         if isinstance(value, str):
             result = self._text(value.strip())
+        elif (
+            type(value) is int
+            and self.day is None
+            and not self.spreadsheet
+            and not _DIGITS_ONLY.fullmatch(str(value % 10**30))
+        ):
+            result = value * (self.scale or epoch_scale(value)), True
         elif isinstance(value, datetime) and value == value:  # pandas' NaT is a datetime
             result = instant_of(value), value.tzinfo is not None
         elif isinstance(value, np.datetime64):
@@ -149,13 +168,6 @@ class StampReader:
     def _text(self, text: str) -> tuple[int, bool]:
         if len(text) > 64 or not text.isascii() and not (text := " ".join(text.split())).isascii():
             raise _bad(text)
-        if len(text) > 20 and text[-1] == "Z" and text[16] == ":" and text[19] == ".":
-            digits = text[17:19] + text[20:-1]
-            if digits.isdigit() and len(digits) <= 11 and text[17] < "6":
-                try:
-                    return _iso_minute(text[:16]) + int(digits.ljust(11, "0")), True
-                except ValueError:
-                    pass
         if _NUMBER.fullmatch(text):
             return self._number(text)
         parts = split_clock(text)

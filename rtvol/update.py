@@ -74,8 +74,6 @@ def update_of(values: dict[str, Any]) -> Update:
 def topic_level(text: str) -> str:
     """Text as one MQTT topic level: separators, wildcards and unprintable characters are percent-encoded."""
     return "".join(
-        "".join(f"%{byte:02X}" for byte in char.encode())
-        if char in "/+#%" or not char.isprintable()
-        else char
+        "".join(f"%{byte:02X}" for byte in char.encode()) if char in "/+#%" or not char.isprintable() else char
         for char in text
     )

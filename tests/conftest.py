@@ -12,12 +12,7 @@ pytest.register_assert_rewrite("tests.support")
 from rtvol.cli import main  # noqa: E402
 from tests.support import live  # noqa: E402
 
-_SEEDED = {
-    "derandomize": True,
-    "deadline": None,
-    "database": None,
-    "suppress_health_check": list(HealthCheck),
-}
+_SEEDED = {"derandomize": True, "deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=100, **_SEEDED)
 settings.register_profile("fuzz", max_examples=10_000, **_SEEDED | {"derandomize": False})
 settings.load_profile(os.environ.get("RTVOL_HYPOTHESIS", "quick"))

@@ -63,8 +63,7 @@ def test_the_hour_that_autumn_repeats_is_told_by_order():
 
 
 @pytest.mark.parametrize(
-    "stamp",
-    [datetime(2026, 3, 2, 14, 30, tzinfo=UTC), np.datetime64(START, "ns"), np.int64(START), Decimal(START)],
+    "stamp", [datetime(2026, 3, 2, 14, 30, tzinfo=UTC), np.datetime64(START, "ns"), np.int64(START), Decimal(START)]
 )
 def test_python_stamps(stamp):
     assert StampReader("UTC").instant(stamp) == START
@@ -130,16 +129,41 @@ def test_a_flood_of_symbols_cannot_crowd_out_ours(monkeypatch):
 
 
 KEYS = st.sampled_from(
-    "ts price bid ask id symbol data arg channel e T p s t u b a type time px instId".split()
+    [
+        "ts",
+        "price",
+        "bid",
+        "ask",
+        "id",
+        "symbol",
+        "data",
+        "arg",
+        "channel",
+        "e",
+        "T",
+        "p",
+        "s",
+        "t",
+        "u",
+        "b",
+        "a",
+        "type",
+        "time",
+        "px",
+        "instId",
+    ]
 )
 LEAVES = st.one_of(
-    st.none(), st.booleans(), st.integers(), st.floats(), st.text(max_size=30), st.text("0123456789-:.TZ e+/", max_size=32),
+    st.none(),
+    st.booleans(),
+    st.integers(),
+    st.floats(),
+    st.text(max_size=30),
+    st.text("0123456789-:.TZ e+/", max_size=32),
     st.sampled_from([START, 1.5, "trade", "match", "trades", "2026-03-02T14:30:00.1Z"]),
-)  # fmt: skip
+)
 VALUES = st.recursive(
-    LEAVES,
-    lambda inner: st.lists(inner, max_size=4) | st.dictionaries(KEYS, inner, max_size=6),
-    max_leaves=15,
+    LEAVES, lambda inner: st.lists(inner, max_size=4) | st.dictionaries(KEYS, inner, max_size=6), max_leaves=15
 )
 TICK_LIKE = st.fixed_dictionaries({"ts": LEAVES, "price": LEAVES}, optional={"id": VALUES, "symbol": LEAVES})
 PICKERS = [

@@ -18,12 +18,8 @@ ASSUMES: dict[str, dict[str, Any]] = {
     "hy": {"noise": 0.0, "random_times": True},
     **dict.fromkeys(["siml", "mle"], {"noise": 1.0}),
     "siml_noise": {"noise": 1000.0},
-    **dict.fromkeys(
-        ["tsrv", "msrv", "msrv_scales", "msrv_weighted"], {"noise": 1.0, "volatility": "falling"}
-    ),
-    **dict.fromkeys(
-        ["kernel", "preaverage", "zhou", "quadratic", "sparse"], {"noise": 1.0, "volatility": "u"}
-    ),
+    **dict.fromkeys(["tsrv", "msrv", "msrv_scales", "msrv_weighted"], {"noise": 1.0, "volatility": "falling"}),
+    **dict.fromkeys(["kernel", "preaverage", "zhou", "quadratic", "sparse"], {"noise": 1.0, "volatility": "u"}),
 }
 
 
@@ -50,21 +46,13 @@ def coverage_of(name: str, n: int, runs: int) -> np.ndarray:
     """For the asset's variance, the correlation, the hedge ratio and the covariance."""
     rng, found = generator("coverage", name, n), []
     model = Model(
-        n=n,
-        corr=0.7,
-        noise_corr=0.3 * (name == "siml_noise"),
-        **ASSUMES[name] | {"noise": ASSUMES[name]["noise"] / n},
+        n=n, corr=0.7, noise_corr=0.3 * (name == "siml_noise"), **ASSUMES[name] | {"noise": ASSUMES[name]["noise"] / n}
     )
     for _ in range(runs):
         sample = simulate(model, rng)
         truth = sample.cov
         if name == "siml_noise":
-            truth = (
-                model.noise
-                * model.variance
-                * np.array([[1, 0.3], [0.3, 1]])
-                * np.outer(*[[model.scale, 1]] * 2)
-            )
+            truth = model.noise * model.variance * np.array([[1, 0.3], [0.3, 1]]) * np.outer(*[[model.scale, 1]] * 2)
         inputs = (sample.times, sample.log_prices) if name == "hy" else (np.column_stack(sample.log_prices),)
         found.append(covered(getattr(estimators, name)(*inputs), truth))
     return np.mean(found, axis=0)[[0, 2, 3, 4]]
@@ -73,10 +61,7 @@ def coverage_of(name: str, n: int, runs: int) -> np.ndarray:
 def intervals() -> None:
     found = iter(in_parallel(coverage_of, [(name, n, 2000) for name in ASSUMES for n in SIZES]))
     rows = [
-        [
-            f"`{name}`",
-            *(" ".join(marked(100 * c, ".1f", 0.93 <= c <= 0.97) for c in next(found)) for _ in SIZES),
-        ]
+        [f"`{name}`", *(" ".join(marked(100 * c, ".1f", 0.93 <= c <= 0.97) for c in next(found)) for _ in SIZES)]
         for name in ASSUMES
     ]
     title = "Coverage of 95% intervals: variance, corr, hedge ratio, covariance (2,000 runs; target 93 to 97)"
@@ -85,9 +70,7 @@ def intervals() -> None:
 
 def rejections(n: int, runs: int) -> float:
     rng = generator("size", n)
-    return float(
-        np.mean([estimators.noise_test(rng.normal(size=n + 1).cumsum()).p_value < 0.05 for _ in range(runs)])
-    )
+    return float(np.mean([estimators.noise_test(rng.normal(size=n + 1).cumsum()).p_value < 0.05 for _ in range(runs)]))
 
 
 def test_size() -> None:
@@ -105,9 +88,7 @@ def errors_at(n: int, runs: int, ratio: float = 1e-2) -> list[float]:
     for _ in range(runs):
         y = rng.normal(0, n**-0.5, n + 1).cumsum() + rng.normal(0, ratio**0.5, n + 1)
         slow = round((12 * ratio**2) ** (1 / 3) * n ** (2 / 3))
-        found.append(
-            [estimators.msrv(y, round(3.7 * (n * ratio) ** 0.5)).variance, estimators.tsrv(y, slow).variance]
-        )
+        found.append([estimators.msrv(y, round(3.7 * (n * ratio) ** 0.5)).variance, estimators.tsrv(y, slow).variance])
     return np.sqrt(np.mean((np.array(found) - 1) ** 2, axis=0)).tolist()
 
 
@@ -122,11 +103,7 @@ def rates() -> None:
         [name, *(f"{row[place]:.4f}" for row in errors), f"{slopes(sizes, errors)[place]:.3f}", theory]
         for place, (name, theory) in enumerate([("MSRV", "-0.250"), ("TSRV", "-0.167")])
     ]
-    table(
-        "RMSE against n (noise ratio 0.01, 600 runs)",
-        ["", *(f"{n:,}" for n in sizes), "slope", "theory"],
-        rows,
-    )
+    table("RMSE against n (noise ratio 0.01, 600 runs)", ["", *(f"{n:,}" for n in sizes), "slope", "theory"], rows)
 
 
 def frequency_scores(noise: float, volatility: str, runs: int, n: int = 20_000) -> tuple[float, float, float]:
@@ -139,9 +116,7 @@ def frequency_scores(noise: float, volatility: str, runs: int, n: int = 20_000) 
     for _ in range(runs):
         y = np.column_stack((sample := simulate(model, rng)).log_prices)
         thetas.append([estimators.theta_squared(y), estimators.theta_squared_as_printed(y)])
-        fixed = [
-            np.prod(np.diff(y[np.append(np.arange(0, n, step), n)], axis=0), axis=1).sum() for step in steps
-        ]
+        fixed = [np.prod(np.diff(y[np.append(np.arange(0, n, step), n)], axis=0), axis=1).sum() for step in steps]
         errors.append(np.array([estimators.sparse(y).cov[0, 1], *fixed]) - sample.cov[0, 1])
     unevenness = {"flat": 1.0, "falling": 3.7 / (11 / 6) ** 2}[volatility]  # ∫(3 − 3s + s²)² = 3.7
     default, printed = np.mean(thetas, axis=0) / (1.25 * unevenness)

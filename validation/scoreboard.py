@@ -71,9 +71,7 @@ def twin_scores(file: str, asset: str, hedge: str, clean: bool = False) -> dict[
         if len(hour.points.y) > 300 and (slow := hedging.regression(hour, 5 * MINUTE)):
             auto = estimators.auto(hour.points.y)
             low, high = auto.hedge_ratio_interval()
-            found.append(
-                [auto.hedge_ratio, estimators.siml(hour.points.y).hedge_ratio, slow.ratio, low <= 1 <= high]
-            )
+            found.append([auto.hedge_ratio, estimators.siml(hour.points.y).hedge_ratio, slow.ratio, low <= 1 <= high])
     auto, siml, regression, covers = np.transpose(found)  # type: ignore[assignment]
     scores = {"auto": rmse(auto, 1), "siml": rmse(siml, 1), "regression": rmse(regression, 1)}
     return scores | {"hours": len(found), "covers": float(np.mean(covers))}
@@ -84,11 +82,7 @@ def twins() -> None:
     for clean in (False, True):
         scores = [twin_scores(*twin, clean) for twin in TWINS]
         for (_, asset, hedge), s in zip(TWINS, scores, strict=True):
-            ours = (
-                marked(s["auto"], ".3f", s["auto"] <= s["siml"]),
-                f"{s['siml']:.3f}",
-                f"{s['regression']:.3f}",
-            )
+            ours = (marked(s["auto"], ".3f", s["auto"] <= s["siml"]), f"{s['siml']:.3f}", f"{s['regression']:.3f}")
             rows.append(
                 [
                     f"{asset} on {hedge}",
@@ -124,13 +118,9 @@ def against_hindsight(ratio: float, corr: float, n: int, runs: int) -> tuple[flo
     model = Model(n=n, hedge_ratio=ratio, corr=corr, noise=0.5 / n, random_times=True)
     for _ in range(runs):
         y = simulate(model, rng).on_grid()
-        found.append(
-            [estimators.auto(y).hedge_ratio, *(estimators.msrv(y, int(M)).hedge_ratio for M in LADDER[1:12])]
-        )
+        found.append([estimators.auto(y).hedge_ratio, *(estimators.msrv(y, int(M)).hedge_ratio for M in LADDER[1:12])])
     auto, *fixed = np.transpose(found)
-    return float((auto.mean() - ratio) / auto.std()), rmse(auto, ratio) / min(
-        rmse(column, ratio) for column in fixed
-    )
+    return float((auto.mean() - ratio) / auto.std()), rmse(auto, ratio) / min(rmse(column, ratio) for column in fixed)
 
 
 def simulated_pairs() -> None:
@@ -154,9 +144,7 @@ def simulated_pairs() -> None:
         *(head for n in sizes for head in (f"bias / SD, {n:,} ticks", "RMSE / best")),
     ]
     table(
-        "Unsynchronised pairs: hedge ratio against the best fixed M in hindsight (600 runs; target 1.75)",
-        heads,
-        rows,
+        "Unsynchronised pairs: hedge ratio against the best fixed M in hindsight (600 runs; target 1.75)", heads, rows
     )
 
 
@@ -171,19 +159,11 @@ def scenario(name: str, n: int) -> Model:
         "lagging leg": {"lag": 3 / n},
     }
     return replace(
-        plain,
-        **(changes.get(name) or {key: value for part in changes.values() for key, value in part.items()}),
+        plain, **(changes.get(name) or {key: value for part in changes.values() for key, value in part.items()})
     )
 
 
-SCENARIOS = [
-    "stochastic volatility",
-    "rounding",
-    "dependent noise",
-    "random times",
-    "lagging leg",
-    "all five",
-]
+SCENARIOS = ["stochastic volatility", "rounding", "dependent noise", "random times", "lagging leg", "all five"]
 
 
 def scenario_coverage(name: str, n: int, runs: int) -> np.ndarray:
@@ -204,9 +184,7 @@ def coverage() -> None:
 
 
 def hedged(file: str, asset: str, hedge: str) -> dict[str, float]:
-    data = real(
-        file, asset, hedge, estimators=["auto", "siml"], **(NEW_YORK if file == "us_equities" else {})
-    )
+    data = real(file, asset, hedge, estimators=["auto", "siml"], **(NEW_YORK if file == "us_equities" else {}))
     return {row["estimator"]: row["residual_var"] for row in hedging.backtest(data, 5 * MINUTE)}
 
 

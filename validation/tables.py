@@ -59,9 +59,7 @@ def _variances(design: Design, rng: np.random.Generator) -> dict[str, float]:
         y += rng.standard_t(7, n + 1) * math.sqrt(design.noise / 1.4)
     else:
         tick = 10.0 * (design.table == "A-3")
-        model = Model(
-            n=n, variance=variance, noise=design.noise / variance, volatility=shape, price=15_000, tick=tick
-        )
+        model = Model(n=n, variance=variance, noise=design.noise / variance, volatility=shape, price=15_000, tick=tick)
         y = simulate(model, rng).log_prices[1]
     found = estimators.siml(y, alpha=0.45 if design.table == "A-2" else 0.3)
     # The noise columns of Tables 4.1 to 4.4 fit l = n − n^0.8, not the n^0.8 that the text states.
@@ -93,11 +91,7 @@ def _zhou_2(design: Design, rng: np.random.Generator) -> dict[str, float]:
     shares = np.ones(n)
     if series in (3, 4, 5):
         shares = (
-            rng.random(n)
-            if series == 3
-            else rng.lognormal(size=n)
-            if series == 4
-            else 1e-9 + (rng.random(n) < 0.1)
+            rng.random(n) if series == 3 else rng.lognormal(size=n) if series == 4 else 1e-9 + (rng.random(n) < 0.1)
         )
     shocks = rng.integers(0, 2, n + 2) if series in (2, 5) else rng.standard_t(5, n + 2)
     noise = math.sqrt(design.noise) * (shocks[1:] + 0.5 * (series == 6) * shocks[:-1])
@@ -151,9 +145,7 @@ def misprint(found: Comparison) -> str | None:
 
 
 def main() -> int:
-    results = [
-        one for cells in in_parallel(compare, [(design, 1000) for design in printed()]) for one in cells
-    ]
+    results = [one for cells in in_parallel(compare, [(design, 1000) for design in printed()]) for one in cells]
     verdicts = ["agrees" if one.distance <= AGREES_WITHIN else misprint(one) or "DIFFERS" for one in results]
     for name in _EXPERIMENTS:
         rows = [
@@ -170,12 +162,11 @@ def main() -> int:
             for one, verdict in zip(results, verdicts, strict=True)
             if one.design.table == name
         ]
-        table(
-            f"Table {name}", ["n", "noise", "case", "statistic", "printed", "ours", "errors apart", ""], rows
-        )
+        table(f"Table {name}", ["n", "noise", "case", "statistic", "printed", "ours", "errors apart", ""], rows)
     agreed, unexplained = verdicts.count("agrees"), verdicts.count("DIFFERS")
     print(
-        f"\n{agreed} of {len(results)} means agree; {len(results) - agreed - unexplained} are named misprints; {unexplained} differ"
+        f"\n{agreed} of {len(results)} means agree; "
+        f"{len(results) - agreed - unexplained} are named misprints; {unexplained} differ"
     )
     return int(unexplained > 0)
 

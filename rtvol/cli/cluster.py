@@ -37,9 +37,7 @@ def _connected(given: Given) -> Iterator[Any]:
     """Ray, connected to the user's cluster. Left to itself it would look for one, or start one."""
     host, _, port = given.get("address", "").removeprefix("ray://").rpartition(":")
     if not host or not (port.isdecimal() and int(port) < 65536):
-        raise RtvolError(
-            "give the Ray cluster's head as --address HOST:PORT; rtvol never starts or looks for one"
-        )
+        raise RtvolError("give the Ray cluster's head as --address HOST:PORT; rtvol never starts or looks for one")
     try:
         socket.create_connection((host.strip("[]"), int(port)), 5).close()
     except (OSError, UnicodeError) as error:
@@ -88,25 +86,19 @@ class Shard:
 def shard_settings(given: Given, folder: Path) -> list[Given]:
     """The settings of each shard that has work. Where pairs were placed is kept in the folder."""
     whole_run = Desk(engine_options(given), given.get("alerts"), given.get("portfolio"))
-    rules = list(
-        zip(given.get("alerts", []), parse_rules(given.get("alerts", []), whole_run.settings), strict=True)
-    )
+    rules = list(zip(given.get("alerts", []), parse_rules(given.get("alerts", []), whole_run.settings), strict=True))
     record = folder / "shards.rtv"
     placed = {(asset, hedge): shard for asset, hedge, shard in read_frame(record)} if record.exists() else {}
     pairs = checked_pairs(given.get("pairs", ()), given.get("symbols", ()))
     parts = divide(pairs, whole(given.get("shards", 2), "--shards"), placed)
-    write_atomically(
-        record, frames.encode([[*pair, shard] for shard, part in enumerate(parts) for pair in part])
-    )
+    write_atomically(record, frames.encode([[*pair, shard] for shard, part in enumerate(parts) for pair in part]))
     found = []
     for shard, part in enumerate(parts):
         members = whole_run.portfolio.members if whole_run.portfolio and shard == 0 else []
         if not part and not members:
             continue
         own, held = options_for(part, given, members), set(part)
-        series = [
-            dict(zip(FILTERS, one, strict=True)) for one in whole_run.settings.series() if one[:2] in held
-        ]
+        series = [dict(zip(FILTERS, one, strict=True)) for one in whole_run.settings.series() if one[:2] in held]
         symbols = dict.fromkeys([*members, *(leg for pair in part for leg in pair if leg)])
         own |= {"topics": [f"ticks/{topic_level(name)}" for name in symbols], "feeds": [], "quiet": True}
         own |= {"state": str(folder / f"shard-{shard}"), "name": f"{given.get('name', 'main')}-{shard}"}
@@ -131,9 +123,7 @@ def run(given: Given) -> None:
         )(Shard)
         if (cpus := ray.cluster_resources().get("CPU", 0)) < len(settings):
             log.warning(
-                "the cluster has %g CPUs for %d shards; the rest wait, and publish nothing",
-                cpus,
-                len(settings),
+                "the cluster has %g CPUs for %d shards; the rest wait, and publish nothing", cpus, len(settings)
             )
         shards = [actor.remote() for _ in settings]
         running = [shard.run.remote(own) for shard, own in zip(shards, settings, strict=True)]
@@ -175,8 +165,7 @@ def replay(given: Given) -> None:
         days, chains = job.days(summaries), [None] * len(job.shards)
         for day in days:
             chains = [
-                replay_day.remote(shared, shard, day, day == days[-1], before)
-                for shard, before in enumerate(chains)
+                replay_day.remote(shared, shard, day, day == days[-1], before) for shard, before in enumerate(chains)
             ]
         for shard, counts in enumerate(ray.get(chains)):
             log.info("shard %d: %s", shard, counts)

@@ -51,11 +51,7 @@ COMMANDS = {
         "send recorded ticks to a broker",
         "rtvol publish ticks.csv --mqtt mqtt://127.0.0.1:1883 --speed 60",
         True,
-        {
-            "sending": flags.BROKER + flags.PUBLISH,
-            "reading files": flags.STAMPS + flags.FILES,
-            "access": flags.ACCESS,
-        },
+        {"sending": flags.BROKER + flags.PUBLISH, "reading files": flags.STAMPS + flags.FILES, "access": flags.ACCESS},
     ),
     "estimate": Command(
         "study:estimate",
@@ -107,19 +103,14 @@ COMMANDS = {
     "cluster run": Command(
         "cluster:run",
         "run the live service in shards on a Ray cluster",
-        "rtvol cluster run --address 10.0.0.1:6379 --shards 8 --config pairs.toml --mqtt mqtt://10.0.0.2 --state /shared/state",
+        "rtvol cluster run --address head:6379 --config pairs.toml --mqtt mqtt://broker --state /shared/state",
         False,
-        {
-            "cluster": flags.CLUSTER + flags.SERVICE,
-            **_ESTIMATING,
-            "feed": flags.BROKER,
-            "access": flags.ACCESS,
-        },
+        {"cluster": flags.CLUSTER + flags.SERVICE, **_ESTIMATING, "feed": flags.BROKER, "access": flags.ACCESS},
     ),
     "cluster replay": Command(
         "cluster:replay",
         "replay by day and shard on a Ray cluster, to partitioned Parquet",
-        "rtvol cluster replay 'ticks/*.parquet' --address 10.0.0.1:6379 --config pairs.toml --out /shared/updates",
+        "rtvol cluster replay 'ticks/*.parquet' --address head:6379 --config pairs.toml --out /shared/updates",
         True,
         {"cluster": flags.CLUSTER + flags.FOLDER, **_ESTIMATING, **_READING},
     ),

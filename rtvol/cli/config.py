@@ -61,17 +61,13 @@ def _value(flag: Flag, value: Any) -> Any:
         return pairs if all(type(pair) is list and len(pair) == 2 for pair in pairs) else None
     if kind == "table":
         return value if type(value) is dict else table_of(flag, items) if all_text else None
-    return (
-        value if type(value) in {"number": (int, float), "whole": (int,), "switch": (bool,)}[kind] else None
-    )
+    return value if type(value) in {"number": (int, float), "whole": (int,), "switch": (bool,)}[kind] else None
 
 
 def read_config(path: str) -> dict[str, Any]:
     try:
         data = Path(path).read_bytes()
-        document = tomllib.loads(
-            data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        )
+        document = tomllib.loads(data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except OSError as error:
         raise RtvolError(f"--config {path}: {error.strerror}") from None
     except (tomllib.TOMLDecodeError, UnicodeError, RecursionError) as error:
@@ -86,9 +82,7 @@ def read_config(path: str) -> dict[str, Any]:
         if key in TABLES:
             given[key] = value
         elif flag is None:
-            raise RtvolError(
-                f"{path}: {unknown('key', key, {*(f.name for f in spellings.values()), *TABLES})}"
-            )
+            raise RtvolError(f"{path}: {unknown('key', key, {*(f.name for f in spellings.values()), *TABLES})}")
         elif flag.key in given:
             raise RtvolError(f"{path}: {key} is given twice, under two spellings")
         elif (checked := _value(flag, value)) is None:

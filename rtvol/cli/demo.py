@@ -82,9 +82,7 @@ async def _through_broker(
 ) -> None:
     while not service.feeds[0].connected:
         await asyncio.sleep(0.05)
-    await player.send(
-        source, Address.of(url, Access()), Retry("the broker", 10, quiet=True), speed, lambda count: None
-    )
+    await player.send(source, Address.of(url, Access()), Retry("the broker", 10, quiet=True), speed, lambda count: None)
     deadline = time.monotonic() + 10
     while service.worker.counts.read < total and time.monotonic() < deadline:
         await asyncio.sleep(0.05)

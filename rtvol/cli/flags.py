@@ -29,13 +29,7 @@ SERIES = [
         "estimators",
     ),
     Flag("confidence", "number", "LEVEL", "of the intervals (default 0.95)"),
-    Flag(
-        "multiplier",
-        "table",
-        "SYMBOL=SIZE",
-        "a contract's multiplier, for hedge_units; repeats",
-        "multipliers",
-    ),
+    Flag("multiplier", "table", "SYMBOL=SIZE", "a contract's multiplier, for hedge_units; repeats", "multipliers"),
 ]
 WINDOWS = [Flag("window", "texts", "SPAN", "a duration, or session (default 1h); repeats", "windows")]
 SCHEDULE = [
@@ -60,10 +54,7 @@ MARKET = [
 ]
 FILES = [
     Flag(
-        "columns",
-        "text",
-        "ROLE=NAME,...",
-        "which column is ts, date, symbol, price, bid, ask or id; by name or number",
+        "columns", "text", "ROLE=NAME,...", "which column is ts, date, symbol, price, bid, ask or id; by name or number"
     ),
     Flag("date", "text", "YYYY-MM-DD", "the date of a file whose stamps have none"),
     Flag("date-order", "text", "dmy|mdy", "how to read a date such as 03/04/2026"),
@@ -71,45 +62,25 @@ FILES = [
 ]
 OUTPUT = [
     Flag("out", "texts", "FILE", "a .jsonl, .csv or .parquet file, or - for stdout (the default); repeats"),
-    Flag(
-        "format",
-        "text",
-        "KIND",
-        "of stdout: table, jsonl or csv (default: a table on a terminal, else jsonl)",
-    ),
+    Flag("format", "text", "KIND", "of stdout: table, jsonl or csv (default: a table on a terminal, else jsonl)"),
 ]
 ACCESS = [
-    Flag(
-        "password-file", "text", "FILE", "the broker's password (default: the variable RTVOL_MQTT_PASSWORD)"
-    ),
+    Flag("password-file", "text", "FILE", "the broker's password (default: the variable RTVOL_MQTT_PASSWORD)"),
     Flag("tls-ca", "text", "FILE", "certificates to trust instead of the system's"),
     Flag("tls-cert", "text", "FILE", "our client certificate"),
     Flag("tls-key", "text", "FILE", "its key"),
     Flag("tls-insecure", "switch", "", "do not check servers' certificates"),
-    Flag(
-        "connect-timeout",
-        "text",
-        "SPAN",
-        "give up on a peer that is down this long (default: never; publish 5s)",
-    ),
+    Flag("connect-timeout", "text", "SPAN", "give up on a peer that is down this long (default: never; publish 5s)"),
 ]
 BROKER = [Flag("mqtt", "text", "URL", "the broker, as mqtt://[user@]host:port or mqtts://")]
 FEEDS = [
     *BROKER,
     Flag("topic", "texts", "FILTER", "where ticks are on the broker (default ticks/#); repeats", "topics"),
-    Flag(
-        "feed",
-        "texts",
-        "[NAME=]VENUE:MARKET[@quotes]",
-        "binance, binance-usdm, coinbase, okx or ccxt.<id>; repeats",
-    ),
+    Flag("feed", "texts", "[NAME=]VENUE:MARKET[@quotes]", "binance, binance-usdm, coinbase, okx or ccxt.<id>; repeats"),
     Flag("ws", "text", "URL", "any websocket that sends JSON"),
     Flag("subscribe", "texts", "TEXT", "what to send to --ws on connecting; repeats"),
     Flag(
-        "fields",
-        "text",
-        "NAME=PATH,...",
-        "where ts, symbol, price, bid, ask and id are in a message, as ts=data.*.t",
+        "fields", "text", "NAME=PATH,...", "where ts, symbol, price, bid, ask and id are in a message, as ts=data.*.t"
     ),
 ]
 ROTATE = [Flag("rotate", "text", "SPAN", "start a new recording file this often (default 1h)")]
@@ -133,12 +104,7 @@ RUN = [
 SPEED = [Flag("speed", "text", "FACTOR|max", "seconds of the data for each real second (default max)")]
 PUBLISH = [
     *SPEED,
-    Flag(
-        "batch",
-        "text",
-        "SPAN",
-        "a message holds this much of one symbol (default 250ms); keep it under --lateness",
-    ),
+    Flag("batch", "text", "SPAN", "a message holds this much of one symbol (default 250ms); keep it under --lateness"),
 ]
 DEMO = [Flag("seconds", "number", "N", "how long to run (default 15)")]
 SIMULATE = [

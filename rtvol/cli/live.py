@@ -34,12 +34,7 @@ def feeds_of(given: Given) -> list[Feed]:
     sole = symbols[0] if len(symbols) == 1 and not given.get("pairs") else None
     if "ws" in given:
         specs.append(
-            {
-                "url": given["ws"],
-                "subscribe": given.get("subscribe"),
-                "fields": given.get("fields"),
-                "symbol": sole,
-            }
+            {"url": given["ws"], "subscribe": given.get("subscribe"), "fields": given.get("fields"), "symbol": sole}
         )
     if "mqtt" in given:
         if not given["mqtt"].startswith("mqtt"):

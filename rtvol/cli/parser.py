@@ -55,22 +55,15 @@ def _parser(name: str, command: Command) -> _Parser:
     )
     if command.takes_files:
         parser.add_argument(
-            "files",
-            nargs="*",
-            metavar="FILE",
-            help="a path, glob, folder or - for stdin; SYMBOL=path names its symbol",
+            "files", nargs="*", metavar="FILE", help="a path, glob, folder or - for stdin; SYMBOL=path names its symbol"
         )
-    parser.add_argument(
-        "--config", metavar="FILE", help="a TOML file with any of these flags as keys; flags win"
-    )
+    parser.add_argument("--config", metavar="FILE", help="a TOML file with any of these flags as keys; flags win")
     for title, flags in command.groups.items():
         group = parser.add_argument_group(title)
         for flag in flags:
             metavar = tuple(flag.metavar.split()) if flag.kind == "pairs" else flag.metavar
             shown: dict[str, Any] = {"metavar": metavar} if metavar else {}
-            group.add_argument(
-                f"--{flag.name}", dest=flag.key, help=flag.help, **_ARGPARSE[flag.kind], **shown
-            )
+            group.add_argument(f"--{flag.name}", dest=flag.key, help=flag.help, **_ARGPARSE[flag.kind], **shown)
     return parser
 
 
@@ -90,9 +83,7 @@ def parse(arguments: Sequence[str]) -> tuple[Command, Given]:
     parser = _parser(name, command)
     found, rest = parser.parse_known_intermixed_args(arguments[words:])
     if rest and rest[0].startswith("--"):
-        raise unknown(
-            f"flag for {name}", rest[0].partition("=")[0], [f"--{flag.name}" for flag in flags.values()]
-        )
+        raise unknown(f"flag for {name}", rest[0].partition("=")[0], [f"--{flag.name}" for flag in flags.values()])
     if rest:
         parser.error(f"cannot place {' '.join(rest)}")
 
@@ -100,15 +91,11 @@ def parse(arguments: Sequence[str]) -> tuple[Command, Given]:
 
     given = {key: value for key, value in vars(found).items() if value not in ([], argparse.SUPPRESS)}
     given |= {
-        key: table_of(flags[key], texts)
-        for key, texts in given.items()
-        if key in flags and flags[key].kind == "table"
+        key: table_of(flags[key], texts) for key, texts in given.items() if key in flags and flags[key].kind == "table"
     }
     if "config" in given:  # one file may serve several commands, so the others' keys are let be
         wanted = {*flags, *TABLES, *(["files"] * command.takes_files)}
-        given = {
-            key: value for key, value in read_config(given.pop("config")).items() if key in wanted
-        } | given
+        given = {key: value for key, value in read_config(given.pop("config")).items() if key in wanted} | given
     if command.takes_files and not given.get("files"):
         parser.error("give at least one file of ticks")
     return command, given

@@ -22,6 +22,4 @@ def publish(given: Given) -> None:
     retry = Retry(address.name, patience, first_patience=5.0 if patience is None else patience)
     with reading(given) as reader, progress("publishing", reader.rows) as advance:
         asyncio.run(send(messages(reader, width), address, retry, speed, advance))
-        log.info(
-            "%s", Counts(read=reader.rows + reader.dropped.total(), used=reader.rows, dropped=reader.dropped)
-        )
+        log.info("%s", Counts(read=reader.rows + reader.dropped.total(), used=reader.rows, dropped=reader.dropped))

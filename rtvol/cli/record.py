@@ -34,9 +34,7 @@ async def _record(given: Given) -> None:
                 acknowledge()
 
     with closing(recorder_of(given["out"][0], given, feeds)) as recorder:
-        tasks = [
-            asyncio.ensure_future(job) for job in (stopping.wait(), *(feed.run(intake) for feed in feeds))
-        ]
+        tasks = [asyncio.ensure_future(job) for job in (stopping.wait(), *(feed.run(intake) for feed in feeds))]
         writing = asyncio.ensure_future(write())
         try:
             await first_to_end(writing, *tasks)

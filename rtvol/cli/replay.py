@@ -70,9 +70,7 @@ def replay(given: Given) -> None:
                 {k: v for k, v in book.items() if v is not None},
             )
         if not last:
-            log.warning(
-                "no update fell due: no tick was usable and inside the trading hours. Check --tz and --days"
-            )
+            log.warning("no update fell due: no tick was usable and inside the trading hours. Check --tz and --days")
         log.info("%s", desk.core.tape.counts())
         if board:
             board.replaying(desk.core.tape.counts(), done=True)

@@ -35,9 +35,7 @@ def _add_broker(service: Service, url: str, given: Given) -> None:
         sinks.append(sink)
     service.senders.append(sink.run)
     service.on_status.append(
-        lambda status: sink.set_status(
-            topic, orjson.dumps(status | {"name": name}), status["state"] == "stopped"
-        )
+        lambda status: sink.set_status(topic, orjson.dumps(status | {"name": name}), status["state"] == "stopped")
     )
 
 

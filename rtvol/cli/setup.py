@@ -19,9 +19,7 @@ from rtvol.update import FIELD_TYPES
 
 
 def engine_options(given: Given) -> dict[str, Any]:
-    return {name: given[name] for name in OPTION_NAMES if name in given} | {
-        "clean": not given.get("no_clean")
-    }
+    return {name: given[name] for name in OPTION_NAMES if name in given} | {"clean": not given.get("no_clean")}
 
 
 def speed_of(given: Given) -> float:
@@ -69,12 +67,8 @@ def outputs(given: Given) -> list[tuple[str, str]]:
     kind = given.get("format") or ("table" if os.isatty(1) else "jsonl")
     if kind not in ("table", "jsonl", "csv"):
         raise unknown("--format", kind, ["table", "jsonl", "csv"])
-    return [
-        (path, kind if path == "-" else format_of(path)) for path in dict.fromkeys(given.get("out") or ["-"])
-    ]
+    return [(path, kind if path == "-" else format_of(path)) for path in dict.fromkeys(given.get("out") or ["-"])]
 
 
-def writer_for(
-    path: str, kind: str, columns: Mapping[str, Any] = FIELD_TYPES, append: bool = False
-) -> Writer:
+def writer_for(path: str, kind: str, columns: Mapping[str, Any] = FIELD_TYPES, append: bool = False) -> Writer:
     return Table() if kind == "table" else open_writer(path, kind, columns, append)

@@ -40,17 +40,12 @@ def _show_estimates(rows: Rows) -> None:
     with closing(writer_for("-", "table")) as table:
         table.write(rows)
     for label in dict.fromkeys(row["estimator"] for row in rows):
-        entries = {
-            (row["asset"], row["hedge"] or row["asset"]): row for row in rows if row["estimator"] == label
-        }
+        entries = {(row["asset"], row["hedge"] or row["asset"]): row for row in rows if row["estimator"] == label}
         names = [asset for asset, hedge in entries if asset == hedge]
         if len(names) >= 3:
             entries |= {(b, a): row for (a, b), row in entries.items()}
             lines = [
-                [
-                    printable(a),
-                    *(number(entries[a, b]["asset_var" if a == b else "cov"], ".4e") for b in names),
-                ]
+                [printable(a), *(number(entries[a, b]["asset_var" if a == b else "cov"], ".4e") for b in names)]
                 for a in names
             ]
             print("\n" + aligned([[printable(f"covariance ({label})"), *map(printable, names)], *lines]))

@@ -39,16 +39,9 @@ def convert(given: Given) -> None:
         for path, kind in targets:
             write_ticks(settled(repeats := Repeats(reader.names)), path, kind)
         if reader.rows:
-            log.info(
-                "symbols: %s; from %s to %s",
-                ", ".join(reader.names[:50]),
-                iso(reader.first),
-                iso(reader.last),
-            )
+            log.info("symbols: %s; from %s to %s", ", ".join(reader.names[:50]), iso(reader.first), iso(reader.last))
         dropped = reader.dropped + Counter(duplicate=repeats.dropped)
-        log.info(
-            "%s", Counts(reader.rows + reader.dropped.total(), reader.rows - repeats.dropped, dropped=dropped)
-        )
+        log.info("%s", Counts(reader.rows + reader.dropped.total(), reader.rows - repeats.dropped, dropped=dropped))
 
 
 def simulate(given: Given) -> None:

@@ -49,12 +49,7 @@ class Backfill:
 
     @classmethod
     def plan(
-        cls,
-        files: Iterable[str],
-        folder: str,
-        shards: int,
-        options: dict[str, Any],
-        file_options: dict[str, Any],
+        cls, files: Iterable[str], folder: str, shards: int, options: dict[str, Any], file_options: dict[str, Any]
     ) -> "Backfill":
         sources = [Source(os.path.abspath(path), symbol) for path, symbol in expand(files)]
         if not all(os.path.isfile(source.path) for source in sources):
@@ -72,9 +67,7 @@ class Backfill:
         """Start, or take up the same job where it stopped. False if it has already ended."""
         stats = [os.stat(source.path) for group in self.groups for source in group]
         job = self.groups, self.shards, sorted(self.options.items()), sorted(self.file_options.items())
-        digest = sha256(
-            repr((job, [(stat.st_size, stat.st_mtime_ns) for stat in stats])).encode()
-        ).hexdigest()
+        digest = sha256(repr((job, [(stat.st_size, stat.st_mtime_ns) for stat in stats])).encode()).hexdigest()
         marker = self.folder / "_job.rtv"
         if marker.exists() and (found := read_frame(marker))["job"] == digest:
             return not found["ended"]
@@ -102,9 +95,7 @@ class Backfill:
             codes = []
             for symbols in shards:
                 places = {name: code for code, name in enumerate(symbols)}
-                codes.append(
-                    np.array([places.get(name, len(symbols) - 1) for name in reader.names], np.int64)
-                )
+                codes.append(np.array([places.get(name, len(symbols) - 1) for name in reader.names], np.int64))
             for part, (day, rows) in enumerate(_by_day(reader, watched, dropped)):
                 found.add(day)
                 for shard, symbols in enumerate(shards):
@@ -127,9 +118,7 @@ class Backfill:
     def days(self, summaries: list[dict[str, Any]]) -> list[int]:
         seen = {name for summary in summaries for name in summary["names"]}
         if missing := [name for name in Settings(self.options).symbols if name not in seen]:
-            raise RtvolError(
-                f"no ticks for {listing(missing)}; the symbols seen are: {listing(sorted(seen))}"
-            )
+            raise RtvolError(f"no ticks for {listing(missing)}; the symbols seen are: {listing(sorted(seen))}")
         return sorted({day for summary in summaries for day in summary["days"]})
 
     def _settings(self, shard: int) -> Settings:
@@ -150,9 +139,7 @@ class Backfill:
             for due in core.run([ticks]) if is_last else core.feed(ticks):
                 if (date := due[0].time[:10]) not in writers:
                     (self.folder / f"day={date}").mkdir(exist_ok=True)
-                    path = (
-                        self.folder / f"day={date}" / f"shard-{shard:05d}-from-{iso(day * DAY)[:10]}.parquet"
-                    )
+                    path = self.folder / f"day={date}" / f"shard-{shard:05d}-from-{iso(day * DAY)[:10]}.parquet"
                     writers[date] = stack.enter_context(closing(Parquet(str(path), FIELD_TYPES)))
                 writers[date].write([vars(update) for update in due])
         _save(state, {"day": day, "core": core.save()})

@@ -51,9 +51,7 @@ def divide(pairs: Sequence[Pair], count: int, placed: Mapping[Pair, int] | None 
     return shards
 
 
-def options_for(
-    pairs: Sequence[Pair], options: Mapping[str, Any], also: Iterable[str] = ()
-) -> dict[str, Any]:
+def options_for(pairs: Sequence[Pair], options: Mapping[str, Any], also: Iterable[str] = ()) -> dict[str, Any]:
     """The whole run's options, cut down to these pairs and the symbols in `also`."""
     legs = {*also, *(leg for pair in pairs for leg in pair)}
     tables = {

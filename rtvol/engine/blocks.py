@@ -69,11 +69,7 @@ def _build(tree: np.ndarray, y: np.ndarray, origin: int, first: int, built: int,
 @kernel
 def _cover(tree: np.ndarray, y: np.ndarray, origin: int, first: int, stop: int, largest: float) -> np.ndarray:
     """Rows of places, asset weights and hedge weights that stand for the returns first..stop−1."""
-    most = (
-        stop - first
-        if largest < SMALLEST
-        else NODES * (int(2 * (stop - first) / largest) + 64) + 2 * SMALLEST
-    )
+    most = stop - first if largest < SMALLEST else NODES * (int(2 * (stop - first) / largest) + 64) + 2 * SMALLEST
     points, count, start = np.empty((3, most)), 0, first
     while start < stop:
         size = SMALLEST // 2

@@ -68,8 +68,7 @@ class Book:
         windows = [
             [
                 _Series(
-                    BLANK
-                    | {"asset": asset, "hedge": hedge, "window": window.label, "estimator": method.label},
+                    BLANK | {"asset": asset, "hedge": hedge, "window": window.label, "estimator": method.label},
                     None if method.name == "hy" else method.tracker(),
                 )
                 for method in settings.methods
@@ -77,9 +76,7 @@ class Book:
             for window in settings.windows
         ]
         ratio = settings.multipliers.get(asset, 1.0) / settings.multipliers.get(other, 1.0)
-        return _Pair(
-            asset, hedge, Grid(self._codes[asset], self._codes[other], settings.sample), ratio, windows
-        )
+        return _Pair(asset, hedge, Grid(self._codes[asset], self._codes[other], settings.sample), ratio, windows)
 
     def blank_rows(self) -> list[dict[str, Any]]:
         return [dict(series.names) for pair in self._pairs for window in pair.windows for series in window]
@@ -161,9 +158,7 @@ def either(first: str | None, second: str | None) -> str | None:
     return f"{first}; {second}" if first and second and first != second else first or second
 
 
-def status_of(
-    closed: str | None, stale: str | None, short: str | None, trouble: str | None
-) -> tuple[str, str | None]:
+def status_of(closed: str | None, stale: str | None, short: str | None, trouble: str | None) -> tuple[str, str | None]:
     """The status that matters most, with every reason for a null."""
     if closed or stale:
         return "closed" if closed else "stale", either(closed or stale, short or trouble)

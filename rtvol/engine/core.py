@@ -148,10 +148,6 @@ class Core:
             self._due = ceil_to(max(self.published, self.tape.released) + 1, self.settings.every)
         known = {update_of(row).series: row for row in saved["latest"]}
         if known:
-            new = {
-                "time": iso(self.published),
-                "status": "warming_up",
-                "reason": "no update has fallen due yet",
-            }
+            new = {"time": iso(self.published), "status": "warming_up", "reason": "no update has fallen due yet"}
             rows = self.book.blank_rows()
             self.latest = [update_of(row | known.get(update_of(row).series, new)) for row in rows]

@@ -12,9 +12,7 @@ def _trouble(name: str, variance: float) -> str:
     if variance == 0:
         return f"{name} is flat: its price shows no variance in the window"
     if variance < 0:
-        return (
-            f"the variance estimate of {name} is negative ({variance:.2g}): noise swamps it at this bandwidth"
-        )
+        return f"the variance estimate of {name} is negative ({variance:.2g}): noise swamps it at this bandwidth"
     return f"the variance estimate of {name} is not a finite number"
 
 

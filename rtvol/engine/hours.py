@@ -60,9 +60,7 @@ class _Listed(Hours):
             self._stretches = []
             for session in self._sessions(today - timedelta(30), today + timedelta(400)):
                 for first, last in session:
-                    first = max(
-                        first + self._skip, self._stretches[-1].last + 1 if self._stretches else NEVER
-                    )
+                    first = max(first + self._skip, self._stretches[-1].last + 1 if self._stretches else NEVER)
                     if first < last:
                         self._stretches.append(Stretch(first, last, session[0][0]))
             if not self._stretches or self._stretches[-1].last < instant:
@@ -165,15 +163,9 @@ class CalendarHours(_Listed):
                 end=min(stop, latest.date()) if latest else stop,
             )
         except ValueError as error:
-            raise RtvolError(
-                f"--calendar {self._name} does not cover {start + timedelta(30)}: {error}"
-            ) from None
+            raise RtvolError(f"--calendar {self._name} does not cover {start + timedelta(30)}: {error}") from None
         edges = (calendar.opens_nanos, calendar.break_starts_nanos, calendar.break_ends_nanos)
         for opens, pauses, resumes, closes in zip(
             *(edge.tolist() for edge in (*edges, calendar.closes_nanos)), strict=True
         ):
-            yield (
-                [(opens, pauses), (resumes, closes)]
-                if opens < pauses < resumes < closes
-                else [(opens, closes)]
-            )
+            yield ([(opens, pauses), (resumes, closes)] if opens < pauses < resumes < closes else [(opens, closes)])

@@ -61,7 +61,7 @@ def _run(lanes: np.ndarray, y: np.ndarray, first: int, stop: int, side: int) -> 
         step_a, step_h = asset - flat[near], hedge - flat[near + np.uint64(1)]
         for k in range(_WIDE):
             far = np.uint64(2 * (i - s["back"][k]))
-            s["far_a"][k], s["far_h"][k] = flat[far] - s["centre_a"][k], flat[far + np.uint64(1)] - s["centre_h"][k]
+            s["far_a"][k], s["far_h"][k] = (flat[far] - s["centre_a"][k], flat[far + np.uint64(1)] - s["centre_h"][k])
         if side == HEAD:
             for k in range(_WIDE):
                 u, v = asset - s["centre_a"][k], hedge - s["centre_h"][k]
@@ -85,7 +85,11 @@ def sweep(
     Each rung's trail holds as many prices as its scale. One whose age has run out is taken afresh.
     """
     lanes = np.zeros(1, _LANES)
-    s, table, moments = lanes[0], lanes.view(np.float64).reshape(-1, _WIDE), trails.view(np.float64).reshape(len(trails), -1)
+    s, table, moments = (
+        lanes[0],
+        lanes.view(np.float64).reshape(-1, _WIDE),
+        trails.view(np.float64).reshape(len(trails), -1),
+    )
     for group in range(0, len(rungs), _WIDE):
         width = min(_WIDE, len(rungs) - group)
         for first in range(points[0], points[1], _RUN):

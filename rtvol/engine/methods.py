@@ -65,11 +65,7 @@ class Method(NamedTuple):
     def fit(self, grid: Grid, first: int) -> Fit:
         """With no rolling form, the method is its own tracker: it reads the whole window each time."""
         y = grid.y[first : grid.size]
-        return (
-            self.estimate(y[:, :1])._fit(0, 0)
-            if grid.legs[0] == grid.legs[1]
-            else self.estimate(y)._fit(0, 1)
-        )
+        return self.estimate(y[:, :1])._fit(0, 0) if grid.legs[0] == grid.legs[1] else self.estimate(y)._fit(0, 1)
 
     def tracker(self) -> Tracker:
         rolls = self.name in ROLLING and self.arguments.get("M") != "optimal"
@@ -96,9 +92,7 @@ def parse_method(label: str) -> Method:
     for part in rest.split(",") if rest else ():
         key, equals, text = (piece.strip() for piece in part.partition("="))
         if not equals or key not in known or key in arguments:
-            raise RtvolError(
-                f"estimator {label!r}: cannot use {part!r}; write key=value once, of: {listing(known)}"
-            )
+            raise RtvolError(f"estimator {label!r}: cannot use {part!r}; write key=value once, of: {listing(known)}")
         arguments[key] = _value(text)
     method = Method(label, name, arguments)
     try:

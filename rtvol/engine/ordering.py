@@ -15,13 +15,7 @@ ARRIVAL = np.dtype([("latest", "<i8"), ("late_at", "<i8"), ("late_by", "<i8")])
 
 @kernel
 def _admit(
-    rows: np.ndarray,
-    at: int,
-    until: int,
-    lateness: int,
-    waiting: np.ndarray,
-    states: np.ndarray,
-    arrivals: np.ndarray,
+    rows: np.ndarray, at: int, until: int, lateness: int, waiting: np.ndarray, states: np.ndarray, arrivals: np.ndarray
 ) -> tuple[int, int]:
     state = states[0]
     clock, size = state["clock"], state["size"]

@@ -22,12 +22,7 @@ _RUNG = np.dtype([("scale", "<i8"), ("moved", "<i8"), ("asset_peak", "<f8"), ("h
 
 @kernel
 def _roll(
-    y: np.ndarray,
-    was: tuple[int, int],
-    now: tuple[int, int],
-    rungs: np.ndarray,
-    sums: np.ndarray,
-    trails: np.ndarray,
+    y: np.ndarray, was: tuple[int, int], now: tuple[int, int], rungs: np.ndarray, sums: np.ndarray, trails: np.ndarray
 ) -> None:
     """Move each rung's sums from the rows `was` of y to the rows `now`."""
     (old_first, old_stop), (first, stop) = was, now
@@ -41,12 +36,12 @@ def _roll(
             count += 1
         else:
             rung["moved"] = -1
-    sweep(rolling[:count], sums, heads, y, (old_stop, stop), np.int64(HEAD))
+    sweep(rolling[:count], sums, heads, y, (old_stop, stop), np.int64(HEAD))  # type: ignore[arg-type]
     for k in rolling[:count]:
         rungs[k]["asset_peak"] = max(rungs[k]["asset_peak"], sums[k, PLAIN])
         rungs[k]["hedge_peak"] = max(rungs[k]["hedge_peak"], sums[k, PLAIN + 2])
         rungs[k]["moved"] += first - old_first
-    sweep(rolling[:count], sums, tails, y, (old_first, first), np.int64(TAIL))
+    sweep(rolling[:count], sums, tails, y, (old_first, first), np.int64(TAIL))  # type: ignore[arg-type]
     for k in range(len(rungs)):
         rung, row, scale = rungs[k], sums[k], rungs[k]["scale"]
         fallen = row[PLAIN] < _FALLEN * rung["asset_peak"] or row[PLAIN + 2] < _FALLEN * rung["hedge_peak"]
@@ -66,11 +61,7 @@ class RollingSums:
         self._covers = 0, 0  # counted from the start of the data
         self._wanted: tuple[int, ...] = ()
         self._unwanted_since: dict[int, int] = {}
-        self._rungs, self._sums, self._trails = (
-            np.zeros(0, _RUNG),
-            np.zeros((0, WIDTH)),
-            np.zeros((2, 0), TRAIL),
-        )
+        self._rungs, self._sums, self._trails = (np.zeros(0, _RUNG), np.zeros((0, WIDTH)), np.zeros((2, 0), TRAIL))
 
     def fit(self, grid: Grid, first: int) -> Fit:
         origin, stop = grid.origin, grid.size

@@ -59,9 +59,7 @@ class Settings:
         given = Options(**options)
         self.pairs = checked_pairs(given.pairs, given.symbols)
         if not self.pairs:
-            raise RtvolError(
-                "say what to estimate: --pair ASSET HEDGE, or --symbol NAME for volatility alone"
-            )
+            raise RtvolError("say what to estimate: --pair ASSET HEDGE, or --symbol NAME for volatility alone")
         legs = [leg for pair in self.pairs for leg in pair if leg is not None]
         self.symbols = list(dict.fromkeys(legs + [PULSE] * pulse))
         if len(self.symbols) > limits.SYMBOLS:
@@ -79,9 +77,7 @@ class Settings:
         self.clean = bool(given.clean)
         self.sample = 0 if given.sample in (None, "refresh") else duration(given.sample, "--sample")  # type: ignore[arg-type]
         if self.sample and max(w.span or DAY for w in self.windows) // self.sample > limits.WINDOW_POINTS:
-            raise RtvolError(
-                f"--sample {spell(self.sample)} puts over {limits.WINDOW_POINTS:,} points in a window"
-            )
+            raise RtvolError(f"--sample {spell(self.sample)} puts over {limits.WINDOW_POINTS:,} points in a window")
         self.tz, self.time_unit = given.tz, given.time_unit
         self.hours = _hours(given)
         self.rolls = self._rolls(given.rolls, StampReader(given.tz, given.time_unit))
@@ -144,9 +140,7 @@ def checked_pairs(given: Iterable[Sequence[str]], symbols: Iterable[str]) -> lis
         if not isinstance(pair, list | tuple) or len(pair) != 2:
             raise RtvolError(f"each pair is two symbols, as in pairs=[('AAA', 'ETF')], not {pair!r}")
         if pair[0] == pair[1]:
-            raise RtvolError(
-                f"the pair {pair[0]} {pair[1]} has one symbol twice; use --symbol for volatility alone"
-            )
+            raise RtvolError(f"the pair {pair[0]} {pair[1]} has one symbol twice; use --symbol for volatility alone")
         pairs.append((_symbol(pair[0]), _symbol(pair[1])))
     pairs += [(_symbol(name), None) for name in ([symbols] if isinstance(symbols, str) else symbols)]
     return list(dict.fromkeys(pairs))

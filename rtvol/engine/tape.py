@@ -132,16 +132,13 @@ class Tape:
     def counts(self) -> Counts:
         settled = dict(zip(cleaning.TALLY.names or (), self.tallies[0].item(), strict=True))
         used, state = settled.pop("used"), self.gate.state
-        settled.update(
-            future=self.quarantine.dropped, duplicate=self.repeats.dropped, late=int(state["late"])
-        )
+        settled.update(future=self.quarantine.dropped, duplicate=self.repeats.dropped, late=int(state["late"]))
         dropped = dict(self.dropped + Counter(settled))
         counted = self.legs[self.legs["id_steps"] >= self.legs["id_gaps"]]
         return Counts(
             read=self.read,
             used=used,
-            waiting=int(state["size"] - state["head"] + self.legs["suspects"].sum())
-            + len(self.quarantine.held),
+            waiting=int(state["size"] - state["head"] + self.legs["suspects"].sum()) + len(self.quarantine.held),
             dropped=dropped,
             lateness_needed_s=int(state["worst"]) / SECOND if state["worst"] > self.gate.lateness else None,
             id_gaps=int(counted["id_gaps"].sum()),

@@ -5,13 +5,7 @@ docs/estimators.md says when to choose each.
 """
 
 from rtvol.estimators.automatic import auto
-from rtvol.estimators.frequency import (
-    noise_variances,
-    optimal_n,
-    sparse,
-    theta_squared,
-    theta_squared_as_printed,
-)
+from rtvol.estimators.frequency import noise_variances, optimal_n, sparse, theta_squared, theta_squared_as_printed
 from rtvol.estimators.likelihood import Likelihood, mle, mle_fit, quadratic
 from rtvol.estimators.moment import zhou
 from rtvol.estimators.multiscale import msrv, msrv_scales, msrv_weighted, optimal_bandwidth, optimal_weights

@@ -7,14 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtvol.estimators import ladder
-from rtvol.estimators.intervals import (
-    Errors,
-    Moments,
-    odds_error,
-    product_variance,
-    residual_moments,
-    variance_error,
-)
+from rtvol.estimators.intervals import Errors, Moments, odds_error, product_variance, residual_moments, variance_error
 from rtvol.estimators.ladder import choose, mean, same, shared_spread, weigh_variance
 from rtvol.estimators.lagsums import LADDER, LEAD_MOMENT, PLAIN
 from rtvol.estimators.prices import as_prices
@@ -75,12 +68,7 @@ def _mixed(weights: np.ndarray, moments: np.ndarray) -> Moments:
 
 @kernel
 def _weigh_slope(
-    n: int,
-    moments: np.ndarray,
-    plain: Moments,
-    spreads: np.ndarray,
-    unevenness: float,
-    trusted: np.ndarray,
+    n: int, moments: np.ndarray, plain: Moments, spreads: np.ndarray, unevenness: float, trusted: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Weights and squared biases for the hedge ratio.
 
@@ -180,9 +168,7 @@ def _fit(y: np.ndarray, sums: np.ndarray, unit: np.ndarray) -> tuple[float, ...]
     n, plain = len(y) - 1, (sums[0, PLAIN], sums[0, PLAIN + 1], sums[0, PLAIN + 2])
     moments, spreads, blocks = ladder.candidates(sums, n), ladder.spreads_at(n, unit), block_returns(y)
     middle = len(moments) // 2
-    uneven = block_unevenness(
-        blocks, moments[middle, 1] / moments[middle, 2] if moments[middle, 2] > 0 else 0.0
-    )
+    uneven = block_unevenness(blocks, moments[middle, 1] / moments[middle, 2] if moments[middle, 2] > 0 else 0.0)
     direct, direct_se, direct_dof, of_asset = _settle(n, moments, 0, plain[0], spreads, uneven[0])
     hedge, hedge_se, hedge_dof, of_hedge = _settle(n, moments, 2, plain[2], spreads, uneven[2])
     asset, asset_se, asset_dof, of_slope = direct, direct_se, direct_dof, of_asset
@@ -211,9 +197,7 @@ def _fit(y: np.ndarray, sums: np.ndarray, unit: np.ndarray) -> tuple[float, ...]
         for k in range(len(moments)):
             trusted[k] -= of_slope[k]
         apart = min(shared_spread(spreads, trusted, trusted)[0] / spread[0], 1.0)
-        asset_se = math.sqrt(
-            (direct_se * asset / direct) ** 2 + 4 * tied**2 * apart * ratio_se**2 * hedge * asset
-        )
+        asset_se = math.sqrt((direct_se * asset / direct) ** 2 + 4 * tied**2 * apart * ratio_se**2 * hedge * asset)
         asset_dof = own * direct_dof + (1 - own) * hedge_dof
         if wide[0] > 0:
             odds_se, odds_slope = odds_error(spread, wide, residual_moments(noise, -ratio))
@@ -242,9 +226,7 @@ class AutoRule:
 
     def fit(self, y: np.ndarray, rungs: tuple[int, ...], sums: np.ndarray) -> Fit:
         out = _fit(y, sums, ladder.overlaps(len(rungs)))
-        return Fit(
-            (out[0], out[1], out[2]), round(out[3]), Errors._make(out[4:13]), Diagnosis._make(out[13:])
-        )
+        return Fit((out[0], out[1], out[2]), round(out[3]), Errors._make(out[4:13]), Diagnosis._make(out[13:]))
 
 
 def auto(log_prices: ArrayLike) -> Estimate:

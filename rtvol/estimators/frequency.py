@@ -43,9 +43,7 @@ def theta_squared(log_prices: ArrayLike) -> float:
     blocks = max(min(n // (20 * widest), round(n**0.33)), 2)
     widest = min(widest, n // blocks // 2)
     edges = np.arange(blocks + 1) * n // blocks
-    spot = np.array(
-        [msrv(y[a : b + 1], widest).cov * n / (b - a) for a, b in zip(edges, edges[1:], strict=False)]
-    )
+    spot = np.array([msrv(y[a : b + 1], widest).cov * n / (b - a) for a, b in zip(edges, edges[1:], strict=False)])
     early, late = spot[:-1], spot[1:]
     products = (early[:, 0, 0] * late[:, 1, 1] + early[:, 1, 1] * late[:, 0, 0]) / 2
     products += early[:, 0, 1] * late[:, 0, 1]
@@ -64,9 +62,7 @@ def theta_squared_as_printed(log_prices: ArrayLike, blocks: int = 4) -> float:
     for start, stop in zip(edges, edges[1:], strict=False):
         block, size = y[start : stop + 1], stop - start
         first, second = (round(factor * size ** (2 / 3)) for factor in (math.sqrt(blocks), blocks))
-        total += (
-            size ** (1 / 3) * (scale_sum(block, first) / first - scale_sum(block, second) / second)[0, 1] ** 2
-        )
+        total += size ** (1 / 3) * (scale_sum(block, first) / first - scale_sum(block, second) / second)[0, 1] ** 2
     return float(total)
 
 
@@ -104,9 +100,7 @@ def sparse(log_prices: ArrayLike, n: int | None = None) -> Estimate:
         count, cov = len(grid) - 1, float(scale_sum(grid, 1)[0, 1])
         asset, _, hedge = base.moments
         variance = (
-            float(
-                6 * count * noise[i] * noise[j] + 2 * noise[i] * max(hedge, 0) + 2 * noise[j] * max(asset, 0)
-            )
+            float(6 * count * noise[i] * noise[j] + 2 * noise[i] * max(hedge, 0) + 2 * noise[j] * max(asset, 0))
             + theta2 / count
         )
         assert base.errors is not None and base.bandwidth is not None
@@ -116,9 +110,7 @@ def sparse(log_prices: ArrayLike, n: int | None = None) -> Estimate:
         sampling[2, 1] = sampling[1, 2] = 2 * cov * (level * hedge + cross * noise[j])
         sampling[0, 2] = sampling[2, 0] = 2 * own * cov**2
         moments = asset, cov, hedge
-        return Fit(
-            moments, step, delta_errors(moments, sampling, base.errors.asset_dof, base.errors.hedge_dof)
-        )
+        return Fit(moments, step, delta_errors(moments, sampling, base.errors.asset_dof, base.errors.hedge_dof))
 
     cov = pairwise(p, lambda i, j: fit(i, j).moments)
     return Estimate(cov, total, fit(0, min(p - 1, 1)).bandwidth, fit, lambda: np.diag(noise))

@@ -188,6 +188,4 @@ def delta_errors(signal: Moments, sampling: np.ndarray, asset_dof: float, hedge_
     size = min(abs(corr), 1.0)
     odds_se, plain_slope = 2 * corr_se / (1 + size) ** 2, 2 / math.sqrt(hedge_dof)
     share = min(plain_slope * (1 - size) / (1 + size) / odds_se, 1.0) if odds_se else 1.0
-    return Errors(
-        asset_se, asset_dof, hedge_se, hedge_dof, cov_se, ratio_se, hedge_dof, odds_se, plain_slope * share
-    )
+    return Errors(asset_se, asset_dof, hedge_se, hedge_dof, cov_se, ratio_se, hedge_dof, odds_se, plain_slope * share)

@@ -122,9 +122,7 @@ def band_weights(n: int, first: int, last: int) -> tuple[float, float]:
 
 
 @kernel
-def band_estimate(
-    below: np.ndarray, upto: np.ndarray, n: int, first: int, last: int
-) -> tuple[float, float, float]:
+def band_estimate(below: np.ndarray, upto: np.ndarray, n: int, first: int, last: int) -> tuple[float, float, float]:
     """MSRV on scales first..last, from the rungs at first − 1 and at last."""
     alpha, beta = band_weights(n, first, last)
     return (

@@ -143,16 +143,8 @@ def mle(log_prices: ArrayLike) -> Estimate:
         if i == j:
             fits = [own[i], own[i], (4 * own[i][0], 4 * own[i][1]), (0.0, 0.0)]
         else:
-            fits = [
-                own[i],
-                own[j],
-                *(_score((sines[:, [i, j]] @ load) ** 2, roots)[:2] for load in loads[2:]),
-            ]
-        return (
-            loads,
-            np.array(fits),
-            np.array([[1, 0, 0, 0], [0, 0, 0.25 / unit, -0.25 / unit], [0, 1, 0, 0]]),
-        )
+            fits = [own[i], own[j], *(_score((sines[:, [i, j]] @ load) ** 2, roots)[:2] for load in loads[2:])]
+        return (loads, np.array(fits), np.array([[1, 0, 0, 0], [0, 0, 0.25 / unit, -0.25 / unit], [0, 1, 0, 0]]))
 
     def fit(i: int, j: int) -> Fit:
         loads, fits, to_moments = mixes(i, j)
@@ -160,9 +152,7 @@ def mle(log_prices: ArrayLike) -> Estimate:
         # At its solution each fit is the quadratic estimator tuned to its own noise ratio.
         weights = np.array([_weights(roots, eta / max(sigma, eta / n, 1e-300)) for sigma, eta in fits])
         powers = [(weights * roots**power) @ weights.T for power in range(3)]
-        among = 2 * (
-            powers[0] * (signal / n) ** 2 + 2 * powers[1] * signal * noise / n + powers[2] * noise**2
-        )
+        among = 2 * (powers[0] * (signal / n) ** 2 + 2 * powers[1] * signal * noise / n + powers[2] * noise**2)
         dofs = [variance_error(tuple(_spread(weights[k], roots)), *fits[k])[1] for k in (0, 1)]  # type: ignore[arg-type]
         moments = tuple((to_moments @ fits[:, 0]).tolist())
         return Fit(moments, None, delta_errors(moments, to_moments @ among @ to_moments.T, *dofs))

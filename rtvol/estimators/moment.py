@@ -19,9 +19,7 @@ def zhou(log_prices: ArrayLike, k: int | None = None) -> Estimate:
     noise-to-signal ratio. The prices are spaced evenly from the first to the last, so no tail is lost.
     The form is bilinear, so its covariance is that of the legs' sum and difference.
     """
-    y = as_prices(
-        log_prices, 8 if k is None else 2 * whole(k, "k"), "zhou" if k is None else f"zhou with k={k}"
-    )
+    y = as_prices(log_prices, 8 if k is None else 2 * whole(k, "k"), "zhou" if k is None else f"zhou with k={k}")
     n = len(y) - 1
     if k is None:
         k = max(min(round(n * noise_ratio(y) / math.sqrt(0.75)), n // 8), 1)
@@ -30,6 +28,4 @@ def zhou(log_prices: ArrayLike, k: int | None = None) -> Estimate:
     lagged = returns[1:].T @ returns[:-1]
     cov = returns.T @ returns + lagged + lagged.T
     # Eq. 27 prints the middle term as 16σ²η²; it is 8σ²η².
-    return quadratic_estimate(
-        y, cov, k, Spread(3 / count, 2.0, 4.0 * count), (scale_sum(y, 1) - cov) / (2 * n)
-    )
+    return quadratic_estimate(y, cov, k, Spread(3 / count, 2.0, 4.0 * count), (scale_sum(y, 1) - cov) / (2 * n))

@@ -10,14 +10,7 @@ from rtvol.errors import RtvolError
 from rtvol.estimators.lagsums import PLAIN, band_estimate, nearest_rung
 from rtvol.estimators.prices import as_prices, between, whole
 from rtvol.estimators.result import Estimate, Fit, quadratic_estimate, quadratic_fit
-from rtvol.estimators.scales import (
-    apply_rule,
-    band_spread,
-    need_returns,
-    scale_sum,
-    unbiased_weights,
-    weights_spread,
-)
+from rtvol.estimators.scales import apply_rule, band_spread, need_returns, scale_sum, unbiased_weights, weights_spread
 
 
 class MsrvRule:
@@ -35,8 +28,7 @@ class MsrvRule:
         signal = band_estimate(sums[0], sums[2], n, first, last)
         below, upto = sums[0].tolist(), sums[1].tolist()
         a, c, h = (
-            ((upto[PLAIN + i] - below[PLAIN + i]) / (n - first + 1) - signal[i] * first / n) / 2
-            for i in range(3)
+            ((upto[PLAIN + i] - below[PLAIN + i]) / (n - first + 1) - signal[i] * first / n) / 2 for i in range(3)
         )
         return quadratic_fit(y, signal, last, band_spread(n, first, last), (a, c, h))
 
@@ -84,9 +76,7 @@ def optimal_bandwidth(log_prices: ArrayLike, q: int = 0) -> int:
 
 def _weighted(y: np.ndarray, scales: np.ndarray, weights: np.ndarray) -> Estimate:
     n, first = len(y) - 1, int(scales[0])
-    cov = np.sum(
-        [weight * scale_sum(y, scale) for scale, weight in zip(scales, weights, strict=True)], axis=0
-    )
+    cov = np.sum([weight * scale_sum(y, scale) for scale, weight in zip(scales, weights, strict=True)], axis=0)
     noise = (scale_sum(y, first) / (n - first + 1) - cov * first / n) / 2
     return quadratic_estimate(y, cov, int(scales[-1]), weights_spread(n, scales, weights), noise)
 
@@ -130,9 +120,7 @@ def msrv_weighted(
     grid = (np.arange(4000) + 0.5) / 4000
     area, over_x = float(np.mean(function(grid))), float(np.mean(function(grid) / grid))
     if not (abs(area - 1) < 0.01 and abs(over_x) < 0.01):
-        raise RtvolError(
-            f"g must have ∫g = 1 and ∫g(x)/x = 0 on (0, 1]; they are {area:.3f} and {over_x:.3f}"
-        )
+        raise RtvolError(f"g must have ∫g = 1 and ∫g(x)/x = 0 on (0, 1]; they are {area:.3f} and {over_x:.3f}")
     return _weighted(y, scales, unbiased_weights(n, scales, function(scales / widest) / (widest * scales)))
 
 

@@ -23,9 +23,7 @@ def _sums(asset: Leg, hedge: Leg) -> np.ndarray:
     shared = np.diff(np.union1d(s, t)).astype(float)
     reach = (t[last] - t[first]).astype(float)
     span = shared.sum()
-    return np.array(
-        [dx @ dx, dx @ (y[last] - y[first]), dy @ dy, ds @ ds, dt @ dt, shared @ shared, ds @ reach, span]
-    )
+    return np.array([dx @ dx, dx @ (y[last] - y[first]), dy @ dy, ds @ ds, dt @ dt, shared @ shared, ds @ reach, span])
 
 
 def hy_fit(sessions: Sequence[tuple[Leg, Leg]]) -> Fit:

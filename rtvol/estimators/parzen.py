@@ -27,9 +27,7 @@ def kernel(log_prices: ArrayLike, H: int | None = None) -> Estimate:
     are not averaged. The kernel has no flat top, so noise leaves a small upward bias, which the
     intervals allow for.
     """
-    y = as_prices(
-        log_prices, 8 if H is None else whole(H, "H") + 1, "kernel" if H is None else f"kernel with H={H}"
-    )
+    y = as_prices(log_prices, 8 if H is None else whole(H, "H") + 1, "kernel" if H is None else f"kernel with H={H}")
     n = len(y) - 1
     # Below a noise of one return's variance the rule would pick a width too narrow for unsynchronised legs.
     lags = H or min(math.ceil(3.5134 * max(noise_ratio(y), 0.5 / n) ** 0.4 * n**0.6), n // 2)

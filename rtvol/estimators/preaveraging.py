@@ -33,9 +33,7 @@ def preaverage(log_prices: ArrayLike, k: int | None = None, theta: float | None 
     averaged = convolve(returns, g)[k - 2 : n]
     plain = returns.T @ returns
     signal_gain, half_noise_gain = g @ g, np.sum(np.diff(g, prepend=0, append=0) ** 2) / 2
-    cov = (averaged.T @ averaged * (n / len(averaged)) - half_noise_gain * plain) / (
-        signal_gain - half_noise_gain
-    )
+    cov = (averaged.T @ averaged * (n / len(averaged)) - half_noise_gain * plain) / (signal_gain - half_noise_gain)
     on_lags = convolve(g[:, None], g)[k - 2 :, 0]
     on_lags[0] -= half_noise_gain
     unit = kernel_spread(on_lags / on_lags[0])

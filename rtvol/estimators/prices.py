@@ -34,11 +34,7 @@ def two_columns(y: np.ndarray, first: int, second: int) -> np.ndarray:
 
 def whole(value: Any, name: str, least: int = 1) -> int:
     """A bandwidth or count given by the user."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) <= limits.BANDWIDTH
-    ):
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= limits.BANDWIDTH:
         raise RtvolError(f"{name} must be a whole number from {least} to {limits.BANDWIDTH:,}, not {value!r}")
     return int(value)
 

@@ -100,15 +100,11 @@ class Estimate:
 
     def corr_interval(self, asset: int = 0, hedge: int = 1, *, confidence: float = 0.95) -> Interval:
         errors = self._errors(asset, hedge, confidence)
-        return intervals.corr_interval(
-            self._corr(asset, hedge), errors.odds_se, errors.odds_slope, confidence
-        )
+        return intervals.corr_interval(self._corr(asset, hedge), errors.odds_se, errors.odds_slope, confidence)
 
     def hedge_ratio_interval(self, asset: int = 0, hedge: int = 1, *, confidence: float = 0.95) -> Interval:
         errors = self._errors(asset, hedge, confidence)
-        return intervals.student_interval(
-            self._ratio(asset, hedge), errors.ratio_se, errors.ratio_dof, confidence
-        )
+        return intervals.student_interval(self._ratio(asset, hedge), errors.ratio_se, errors.ratio_dof, confidence)
 
     def _columns(self, *columns: int) -> None:
         for column in columns:
@@ -162,13 +158,9 @@ def quadratic_estimate(
     return Estimate(cov, n, bandwidth, fit, None if noise is None else lambda: noise)
 
 
-def quadratic_fit(
-    y: np.ndarray, signal: Moments, bandwidth: int | None, spread: Spread, noise: Moments
-) -> Fit:
+def quadratic_fit(y: np.ndarray, signal: Moments, bandwidth: int | None, spread: Spread, noise: Moments) -> Fit:
     ratio = signal[1] / signal[2] if signal[2] > 0 else 0.0
-    return Fit(
-        signal, bandwidth, intervals.errors_of(spread, signal, usable_noise(noise), unevenness(y, ratio))
-    )
+    return Fit(signal, bandwidth, intervals.errors_of(spread, signal, usable_noise(noise), unevenness(y, ratio)))
 
 
 def nearest_psd(cov: np.ndarray) -> np.ndarray:

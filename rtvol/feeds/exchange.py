@@ -12,11 +12,9 @@ _TRADES_KEPT = 100_000  # ccxt's default of 1,000 loses trades in a burst
 
 
 class ExchangeFeed:
-    """`markets` maps ccxt's names, such as BTC/USD, to ours. `exchange` is an id, or an instance set up by the caller."""
+    """`markets` maps ccxt's names, such as BTC/USD, to ours. `exchange` is an id, or a ready instance."""
 
-    def __init__(
-        self, exchange: Any, markets: Mapping[str, str], quotes: bool, patience: float | None
-    ) -> None:
+    def __init__(self, exchange: Any, markets: Mapping[str, str], quotes: bool, patience: float | None) -> None:
         self._ccxt = require("ccxt.pro", "ccxt", "a ccxt feed")
         if isinstance(exchange, str) and exchange not in self._ccxt.exchanges:
             raise unknown("ccxt exchange", exchange, self._ccxt.exchanges)
@@ -25,9 +23,7 @@ class ExchangeFeed:
         self._retry = Retry(self.name, patience)
 
     async def run(self, intake: Intake) -> None:
-        exchange = (
-            getattr(self._ccxt, self._exchange)() if isinstance(self._exchange, str) else self._exchange
-        )
+        exchange = getattr(self._ccxt, self._exchange)() if isinstance(self._exchange, str) else self._exchange
         exchange.options["tradesLimit"], exchange.newUpdates = _TRADES_KEPT, True
         tasks = [asyncio.ensure_future(self._watch(exchange, market, intake)) for market in self._markets]
         try:
@@ -59,9 +55,7 @@ class ExchangeFeed:
     async def _next(self, exchange: Any, market: str) -> list[dict[str, Any]]:
         if not self._quotes:
             trades = await exchange.watch_trades(market)
-            return [
-                {"ts": trade["timestamp"], "price": trade["price"], "id": trade["id"]} for trade in trades
-            ]
+            return [{"ts": trade["timestamp"], "price": trade["price"], "id": trade["id"]} for trade in trades]
         book = await exchange.watch_order_book(market)
         bid, ask = (side[0][0] if side else None for side in (book["bids"], book["asks"]))
         return [{"ts": book["timestamp"] or exchange.milliseconds(), "bid": bid, "ask": ask}]

@@ -26,9 +26,7 @@ class Intake:
     def __init__(self, stamps: StampReader, watched: Iterable[str]) -> None:
         self.collector = Collector(stamps, watched)
         self.arrived = asyncio.Event()
-        self.receipts: list[
-            tuple[str, int, int]
-        ] = []  # feed, packet number, checksum: these tell a redelivery
+        self.receipts: list[tuple[str, int, int]] = []  # feed, packet number, checksum: these tell a redelivery
         self.when_safe: list[Callable[[], None]] = []  # acknowledgements, due once the ticks are journalled
         self.when_room: list[Callable[[], None]] = []
         self.shed_at = -1e9

@@ -32,15 +32,9 @@ def check_filter(topic: str) -> str:
 
 
 class MqttFeed:
-    def __init__(
-        self, address: Address, topics: Iterable[str], decoder: Decoder, patience: float | None
-    ) -> None:
+    def __init__(self, address: Address, topics: Iterable[str], decoder: Decoder, patience: float | None) -> None:
         self.name, self.connected = address.name, False
-        self._address, self._topics, self._decoder = (
-            address,
-            [check_filter(topic) for topic in topics],
-            decoder,
-        )
+        self._address, self._topics, self._decoder = (address, [check_filter(topic) for topic in topics], decoder)
         self._retry = Retry(self.name, patience)
         self._identifier, self._session_s = f"rtvol-{secrets.token_hex(8)}", _BRIEF_SESSION_S
         self._seen: dict[int, int] = {}

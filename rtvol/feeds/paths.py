@@ -15,11 +15,7 @@ def _follow(value: Any, path: list[str]) -> Any:
     for step in path:
         if type(value) is dict:
             value = value.get(step)
-        elif (
-            type(value) is list
-            and step.removeprefix("-").isdecimal()
-            and -len(value) <= int(step) < len(value)
-        ):
+        elif type(value) is list and step.removeprefix("-").isdecimal() and -len(value) <= int(step) < len(value):
             value = value[int(step)]
         else:
             return None
@@ -54,15 +50,9 @@ def by_paths(given: str | Mapping[str, str]) -> Picker:
 
     def pick(message: Any) -> list[dict[str, Any]]:
         # Paths that start with a name also fit each object in an array of them.
-        each = type(message) is list and all(
-            path[0] != "*" and not path[0][-1:].isdecimal() for path in paths.values()
-        )
+        each = type(message) is list and all(path[0] != "*" and not path[0][-1:].isdecimal() for path in paths.values())
         found = [record for part in (message if each else [message]) for record in records(part)]
-        found = [
-            record
-            for record in found
-            if any(record.get(name) is not None for name in ("price", "bid", "ask"))
-        ]
+        found = [record for record in found if any(record.get(name) is not None for name in ("price", "bid", "ask"))]
         return found if "ts" in paths else [record | {"ts": time.time_ns()} for record in found]
 
     return pick
@@ -83,15 +73,11 @@ class Decoder:
             try:
                 self._add(parse(payload), symbol or self._symbol, collector, place, from_json=True)
             except LostDigits:
-                self._add(
-                    parse(payload, exact=True), symbol or self._symbol, collector, place, from_json=False
-                )
+                self._add(parse(payload, exact=True), symbol or self._symbol, collector, place, from_json=False)
         except BadTick as error:
             collector.drop(error.reason, f"{place}: {error}")
 
-    def _add(
-        self, message: Any, symbol: str | None, collector: Collector, place: str, from_json: bool
-    ) -> None:
+    def _add(self, message: Any, symbol: str | None, collector: Collector, place: str, from_json: bool) -> None:
         records = self._pick(message) if self._pick else message if type(message) is list else [message]
         if not records:  # an acknowledgement, a heartbeat, or another channel
             return collector.drop("not_a_tick", None)
@@ -106,6 +92,4 @@ class Decoder:
             message = parse(payload)
         except BadTick:
             return 1
-        return max(
-            len(self._pick(message)) if self._pick else len(message) if type(message) is list else 1, 1
-        )
+        return max(len(self._pick(message)) if self._pick else len(message) if type(message) is list else 1, 1)

@@ -31,9 +31,7 @@ class IterableFeed:
             if isinstance(message, str | bytes):
                 intake.collector.add_payload(message, None, "the feed")
             else:
-                intake.collector.add(
-                    list(message) if isinstance(message, tuple) else message, None, "the feed"
-                )
+                intake.collector.add(list(message) if isinstance(message, tuple) else message, None, "the feed")
             intake.arrived.set()
             await intake.room()
 
@@ -44,13 +42,9 @@ def from_flags(texts: Iterable[str]) -> list[dict[str, Any]]:
     for text in texts:
         match = re.fullmatch(r"(?:(.+)=)?([\w.-]+):([^@=]+)(?:@(quotes|trades))?", text)
         if not match or match[3].startswith("//"):
-            raise RtvolError(
-                "--feed should look like binance:BTCUSDT, SPOT=okx:BTC-USDT@quotes or ccxt.kraken:BTC/USD"
-            )
+            raise RtvolError("--feed should look like binance:BTCUSDT, SPOT=okx:BTC-USDT@quotes or ccxt.kraken:BTC/USD")
         name, venue, market, quotes = match[1], match[2], match[3], match[4] == "quotes"
-        spec = specs.setdefault(
-            (venue, quotes), {"venue": venue, "quotes": quotes, "markets": [], "names": {}}
-        )
+        spec = specs.setdefault((venue, quotes), {"venue": venue, "quotes": quotes, "markets": [], "names": {}})
         spec["markets"].append(market)
         spec["names"][market] = name or market
     return list(specs.values())
@@ -68,9 +62,7 @@ def _subscription(message: Any) -> str:
             raise RtvolError(f"the subscribe message uses ${{{match[1]}}}, which is not set")
         return os.environ[match[1]]
 
-    return re.sub(
-        r"\$\{(\w+)\}", variable, message if isinstance(message, str) else orjson.dumps(message).decode()
-    )
+    return re.sub(r"\$\{(\w+)\}", variable, message if isinstance(message, str) else orjson.dumps(message).decode())
 
 
 def make_feed(spec: Any, access: Access, patience: float | None = None) -> Feed:
@@ -82,23 +74,17 @@ def make_feed(spec: Any, access: Access, patience: float | None = None) -> Feed:
     spec = {str(key).replace("-", "_"): value for key, value in spec.items() if value is not None}
     for key in spec.keys() - set(_KEYS):
         raise unknown("key in a feed", key, _KEYS)
-    if not isinstance(spec.get("names", {}), Mapping) or not isinstance(
-        spec.get("fields", ""), str | Mapping
-    ):
+    if not isinstance(spec.get("names", {}), Mapping) or not isinstance(spec.get("fields", ""), str | Mapping):
         raise RtvolError("a feed's names and fields are tables, such as names = { BTCUSDT = 'SPOT' }")
     access = replace(access, **{key: spec[key] for key in _ACCESS if key in spec})
     if "venue" in spec:
         return _venue_feed(spec, access, patience)
     url = str(spec["url"])
-    decoder = Decoder(
-        by_paths(spec["fields"]) if "fields" in spec else None, spec.get("names"), spec.get("symbol")
-    )
+    decoder = Decoder(by_paths(spec["fields"]) if "fields" in spec else None, spec.get("names"), spec.get("symbol"))
     if url.startswith("ws"):
         from rtvol.feeds.websocket import WebsocketFeed
 
-        return WebsocketFeed(
-            url, [_subscription(m) for m in _listed(spec.get("subscribe"))], decoder, access, patience
-        )
+        return WebsocketFeed(url, [_subscription(m) for m in _listed(spec.get("subscribe"))], decoder, access, patience)
     from rtvol.broker import Address
     from rtvol.feeds.mqtt import MqttFeed
 
@@ -107,9 +93,7 @@ def make_feed(spec: Any, access: Access, patience: float | None = None) -> Feed:
 
 def _venue_feed(spec: dict[str, Any], access: Access, patience: float | None) -> Feed:
     venue, quotes, names = spec["venue"], bool(spec.get("quotes")), spec.get("names", {})
-    markets = {
-        str(market): names.get(market, str(market)) for market in _listed(spec.get("markets")) or names
-    }
+    markets = {str(market): names.get(market, str(market)) for market in _listed(spec.get("markets")) or names}
     if not markets:
         raise RtvolError(f"the feed from {venue} needs markets, such as markets = ['BTCUSDT']")
     if not isinstance(venue, str) or venue.startswith("ccxt."):

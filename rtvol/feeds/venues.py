@@ -46,17 +46,10 @@ def _binance(quotes: bool) -> Picker:
         if data.get("e") in ("trade", "aggTrade"):
             # Futures also print insurance-fund and liquidation fills, at prices that are not the market's.
             wanted = not quotes and data.get("X", "MARKET") == "MARKET"
-            tick = {
-                "ts": stamp,
-                "symbol": data.get("s"),
-                "price": data.get("p"),
-                "id": data.get("t", data.get("a")),
-            }
+            tick = {"ts": stamp, "symbol": data.get("s"), "price": data.get("p"), "id": data.get("t", data.get("a"))}
             return [tick] if wanted else []
         if quotes and "u" in data and type(data.get("b")) is str and (stamp or estimate):
-            return [
-                {"ts": stamp or estimate, "symbol": data.get("s"), "bid": data["b"], "ask": data.get("a")}
-            ]
+            return [{"ts": stamp or estimate, "symbol": data.get("s"), "bid": data["b"], "ask": data.get("a")}]
         return []
 
     return pick
@@ -82,10 +75,7 @@ def _coinbase(quotes: bool) -> Picker:
 
 
 def _okx_subscribe(markets: list[str], quotes: bool) -> dict[str, Any]:
-    return {
-        "op": "subscribe",
-        "args": [{"channel": "tickers" if quotes else "trades", "instId": m} for m in markets],
-    }
+    return {"op": "subscribe", "args": [{"channel": "tickers" if quotes else "trades", "instId": m} for m in markets]}
 
 
 def _okx(quotes: bool) -> Picker:
@@ -104,9 +94,7 @@ def _okx(quotes: bool) -> Picker:
             or about.get("channel") != ("tickers" if quotes else "trades")
         ):
             return []
-        return [
-            {ours: row.get(theirs) for ours, theirs in fields.items()} for row in rows if type(row) is dict
-        ]
+        return [{ours: row.get(theirs) for ours, theirs in fields.items()} for row in rows if type(row) is dict]
 
     return pick
 

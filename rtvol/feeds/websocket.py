@@ -58,9 +58,7 @@ class WebsocketFeed:
                 cause = error
             except (OSError, WebSocketException, TimeoutError) as error:
                 if isinstance(error, ConnectionClosedError) and error.sent and error.sent.code == _TOO_BIG:
-                    intake.collector.drop(
-                        "too_large", f"{self.name}: a message is over {limits.MESSAGE_BYTES:,} bytes"
-                    )
+                    intake.collector.drop("too_large", f"{self.name}: a message is over {limits.MESSAGE_BYTES:,} bytes")
                     intake.arrived.set()
                 cause = str(error).replace(self._url, self.name) or type(error).__name__
             self.connected = False

@@ -94,9 +94,6 @@ def clean_ticks(batches: Iterable[Ticks], settings: Settings) -> CleanTicks:
         settings,
         {name: (column(code, 0, np.int64), column(code, 1, float)) for name, code in tape.codes.items()},
         dict(zip(tape.codes, tape.legs["price"].tolist(), strict=True)),
-        {
-            name: [piece.begin - 1 for piece in slices if code in piece.restarted]
-            for name, code in tape.codes.items()
-        },
+        {name: [piece.begin - 1 for piece in slices if code in piece.restarted] for name, code in tape.codes.items()},
         tape.counts(),
     )

@@ -68,13 +68,8 @@ def periods(data: CleanTicks, pair: list[str], window: Window, interval: int) ->
 def _estimated(data: CleanTicks, pair: list[str], method: Method, period: Period) -> Forecast | None:
     try:
         if method.name == "hy":
-            cuts = [
-                slice(*data.legs[name][0].searchsorted([period.start, period.end], "right")) for name in pair
-            ]
-            legs = [
-                (data.legs[name][0][cut], data.legs[name][1][cut])
-                for name, cut in zip(pair, cuts, strict=True)
-            ]
+            cuts = [slice(*data.legs[name][0].searchsorted([period.start, period.end], "right")) for name in pair]
+            legs = [(data.legs[name][0][cut], data.legs[name][1][cut]) for name, cut in zip(pair, cuts, strict=True)]
             asset, cov, hedge = hy_between(legs[0], legs[1], data.breaks_of(pair)).moments
         else:
             (asset, cov), (_, hedge) = method.estimate(period.points.y).cov.tolist()
@@ -124,17 +119,12 @@ def backtest(data: CleanTicks, interval: int) -> list[dict[str, Any]]:
                     "Shorten --window or --interval"
                 )
             ways = {
-                m.label: [_estimated(data, pair, m, period) for period in found[:-1]]
-                for m in data.settings.methods
+                m.label: [_estimated(data, pair, m, period) for period in found[:-1]] for m in data.settings.methods
             }
             ways[f"{spell(interval)} regression"] = [regression(period, interval) for period in found[:-1]]
             ways["ratio 1"] = [Forecast(1.0, None)] * len(found)
             ways["no hedge"] = [Forecast(0.0, None)] * len(found)
             names = {"schema": 1, "asset": asset, "hedge": hedge, "window": window.label}
             for label, forecasts in ways.items():
-                rows.append(
-                    names
-                    | {"estimator": label}
-                    | _score(forecasts, found, interval, data.settings.hours.year)
-                )
+                rows.append(names | {"estimator": label} | _score(forecasts, found, interval, data.settings.hours.year))
     return rows

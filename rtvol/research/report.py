@@ -41,9 +41,7 @@ def _curves(data: CleanTicks, pair: list[str], span: int) -> list[dict[str, Any]
         for name, method in (("rv", estimators.rv), ("siml", estimators.siml)):
             with suppress(RtvolError):  # too few returns, or a flat leg
                 found = method(points.y)
-                vols = [
-                    math.sqrt(found.cov[leg, leg] * data.settings.hours.year / points.span) for leg in (0, 1)
-                ]
+                vols = [math.sqrt(found.cov[leg, leg] * data.settings.hours.year / points.span) for leg in (0, 1)]
                 row[name] = {
                     "asset_vol": vols[0],
                     "hedge_vol": vols[1],

@@ -83,9 +83,7 @@ class Sample:
         ts = start + np.rint(np.concatenate(self.times) * (span / 1000)).astype(np.int64) * 1000
         symbols = np.repeat([0, 1], [len(times) for times in self.times])
         prices = np.exp(np.concatenate(self.log_prices))
-        ticks = Ticks.of(
-            ts, symbols, prices.round(9 - math.floor(math.log10(tick))) if tick else prices, names
-        )
+        ticks = Ticks.of(ts, symbols, prices.round(9 - math.floor(math.log10(tick))) if tick else prices, names)
         return Ticks(by_time(ticks.rows), names)
 
     def on_grid(self) -> np.ndarray:
@@ -107,9 +105,7 @@ def _spot_variance(model: Model, at: np.ndarray, rng: np.random.Generator) -> np
     if model.volatility in POLYNOMIALS:
         a0, a1, a2 = POLYNOMIALS[model.volatility]
         return (a0 + a1 * at + a2 * at**2) / (a0 + a1 / 2 + a2 / 3)
-    memory, size = (
-        (0.9, 0.2 / math.sqrt(0.19)) if model.volatility == "stochastic" else (math.exp(-10 / model.n), 0.7)
-    )
+    memory, size = (0.9, 0.2 / math.sqrt(0.19)) if model.volatility == "stochastic" else (math.exp(-10 / model.n), 0.7)
     path = _autoregression(rng.standard_normal(model.n), memory)
     return np.exp(size * path - size**2 / 2)[np.clip((at * model.n).astype(int), 0, model.n - 1)]
 

@@ -40,9 +40,7 @@ def estimate_all(data: CleanTicks) -> list[Update]:
     return updates
 
 
-def _fits(
-    data: CleanTicks, symbols: Sequence[str], points: Points, method: Method
-) -> dict[tuple[int, int], Fit]:
+def _fits(data: CleanTicks, symbols: Sequence[str], points: Points, method: Method) -> dict[tuple[int, int], Fit]:
     p = len(symbols)
     entries = [(i, j) for i in range(p) for j in range(i, p)] if p > 2 else [(0, p - 1)]
     if method.name == "hy":
@@ -71,9 +69,7 @@ def _group(data: CleanTicks, symbols: Sequence[str], entries: list[tuple[int, in
     return updates
 
 
-def _update(
-    data: CleanTicks, pair: Pair, points: Points, label: str, fit: Fit | None, short: str | None
-) -> Update:
+def _update(data: CleanTicks, pair: Pair, points: Points, label: str, fit: Fit | None, short: str | None) -> Update:
     settings, (asset, hedge) = data.settings, pair
     time = max((int(times[-1]) for times, _ in data.legs.values() if len(times)), default=0)
     time = max(time, int(np.max(points.times, initial=0)))
@@ -81,10 +77,7 @@ def _update(
     row["n"], row["span_s"] = max(len(points.y) - 1, 0), points.span / SECOND or None
     for leg, name in (("asset", asset), ("hedge", hedge)):
         if name is not None and len(times := data.legs[name][0]):
-            row[f"{leg}_price"], row[f"{leg}_age_s"] = (
-                data.last_prices[name],
-                (time - int(times[-1])) / SECOND,
-            )
+            row[f"{leg}_price"], row[f"{leg}_age_s"] = (data.last_prices[name], (time - int(times[-1])) / SECOND)
     trouble = None
     if fit and points.span:
         trouble = fill(row, fit, points.span, settings.hours.year, settings.confidence)

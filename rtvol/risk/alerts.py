@@ -39,17 +39,10 @@ class _Watch:
 
 
 class Alerts:
-    def __init__(
-        self, rules: list[Rule], series: list[tuple[str, str | None, str, str]], hours: Hours
-    ) -> None:
+    def __init__(self, rules: list[Rule], series: list[tuple[str, str | None, str, str]], hours: Hours) -> None:
         self._hours = hours
         self._first: int | None = None
-        watches = (
-            watch
-            for rule in rules
-            for place, one in enumerate(series)
-            for watch in _watches(rule, one, place)
-        )
+        watches = (watch for rule in rules for place, one in enumerate(series) for watch in _watches(rule, one, place))
         self._watches = list({watch.key: watch for watch in watches}.values())
 
     def check(self, time: int, updates: list[Update]) -> list[dict[str, Any]]:
@@ -69,16 +62,8 @@ class Alerts:
                 watch.firing, watch.since = not watch.firing, None
                 subject = " ".join(str(name) for name in watch.names.values() if name is not None)
                 state = "firing" if watch.firing else "cleared"
-                event = {
-                    "schema": 1,
-                    "kind": "alert",
-                    "time": iso(time),
-                    "rule": watch.rule.name,
-                    "state": state,
-                }
-                events.append(
-                    event | watch.names | {"value": reading.value, "message": f"{subject}: {reading.words}"}
-                )
+                event = {"schema": 1, "kind": "alert", "time": iso(time), "rule": watch.rule.name, "state": state}
+                events.append(event | watch.names | {"value": reading.value, "message": f"{subject}: {reading.words}"})
         return events
 
     def _read(self, watch: _Watch, update: Update, time: int) -> _Reading | None:
@@ -118,10 +103,7 @@ class Alerts:
         return [{"rule": watch.rule.name} | watch.names for watch in self._watches if watch.firing]
 
     def save(self) -> dict[str, Any]:
-        return {
-            "first": self._first,
-            "watches": {w.key: [w.firing, w.since, list(w.past)] for w in self._watches},
-        }
+        return {"first": self._first, "watches": {w.key: [w.firing, w.since, list(w.past)] for w in self._watches}}
 
     def load(self, saved: dict[str, Any]) -> None:
         self._first = saved["first"]

@@ -24,21 +24,14 @@ class Output(NamedTuple):
 
 class Desk:
     def __init__(
-        self,
-        options: Mapping[str, Any],
-        alerts: Any = None,
-        portfolio: Any = None,
-        plain: bool = False,
+        self, options: Mapping[str, Any], alerts: Any = None, portfolio: Any = None, plain: bool = False
     ) -> None:
         """`plain` adds `rv` for the dashboard."""
         self.portfolio = Portfolio(portfolio) if portfolio is not None else None
         asked = checked_pairs(options.get("pairs", ()), options.get("symbols", ()))
         needed = self.portfolio.pairs(asked) if self.portfolio else []
         shown = set(asked or needed)
-        wider = {
-            "pairs": [p for p in asked + needed if p[1]],
-            "symbols": [p[0] for p in asked + needed if not p[1]],
-        }
+        wider = {"pairs": [p for p in asked + needed if p[1]], "symbols": [p[0] for p in asked + needed if not p[1]]}
         settings = Settings({**options, **wider})
         labels = [method.label for method in settings.methods]
         rules = parse_rules(alerts or [], settings)
@@ -52,9 +45,7 @@ class Desk:
         self._members: list[int] = []
         if self.portfolio:
             window = _one_of(self.portfolio.window, [window.label for window in settings.windows], "window")
-            wanted = {
-                (*pair, window, _one_of(self.portfolio.estimator, labels, "estimator")) for pair in needed
-            }
+            wanted = {(*pair, window, _one_of(self.portfolio.estimator, labels, "estimator")) for pair in needed}
             self._members = [i for i, one in enumerate(series) if one in wanted]
 
     def feed(self, ticks: Ticks) -> Iterator[Output]:

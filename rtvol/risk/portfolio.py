@@ -96,8 +96,6 @@ class Portfolio:
                 counts[places[name]] += 1
                 prices[places[name]] = price
             if u.hedge:  # a flat leg has no correlation, and no variance for one to act on
-                corr[places[u.asset], places[u.hedge]] = corr[places[u.hedge], places[u.asset]] = (
-                    u.corr or 0.0
-                )
+                corr[places[u.asset], places[u.hedge]] = corr[places[u.hedge], places[u.asset]] = u.corr or 0.0
         vols = np.sqrt(variances / counts)
         return nearest_psd(corr) * np.outer(vols, vols), prices

@@ -13,9 +13,7 @@ from rtvol.update import FIELD_TYPES
 KINDS = ["above", "below", "equals", "change", "change_pct", "held_ratio", "stale"]
 FILTERS = ["asset", "hedge", "window", "estimator"]
 _KEYS = ["name", "field", "over", "hold", "hysteresis", *KINDS, *FILTERS]
-_NUMERIC = [
-    name for name, kind in FIELD_TYPES.items() if kind in (int, int | None, float | None) and name != "schema"
-]
+_NUMERIC = [name for name, kind in FIELD_TYPES.items() if kind in (int, int | None, float | None) and name != "schema"]
 
 
 @dataclass(frozen=True)

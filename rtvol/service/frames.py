@@ -74,9 +74,7 @@ def _restore(node: Any, arrays: memoryview) -> Any:
     if type(node) is not dict:
         return node
     if type(described := node.get("\0array")) is not list:
-        return {
-            key: _restore(item, arrays) if type(item) in (list, dict) else item for key, item in node.items()
-        }
+        return {key: _restore(item, arrays) if type(item) in (list, dict) else item for key, item in node.items()}
     kind, shape, offset = described
     if kind not in _NUMBERS and not all(part in _NUMBERS for _, part in kind):
         raise ValueError("an array of an unknown type")

@@ -33,9 +33,7 @@ def sync_folder(folder: Path) -> None:
 
 
 def numbered(folder: Path, prefix: str) -> list[tuple[int, Path]]:
-    return sorted(
-        (int(path.stem[len(prefix) + 1 :]), path) for path in folder.glob(f"{prefix}-{'[0-9]' * 15}.rtv")
-    )
+    return sorted((int(path.stem[len(prefix) + 1 :]), path) for path in folder.glob(f"{prefix}-{'[0-9]' * 15}.rtv"))
 
 
 def newer_format(path: Path, error: Exception) -> RtvolError:
@@ -45,17 +43,11 @@ def newer_format(path: Path, error: Exception) -> RtvolError:
 def _batch_of(record: Any) -> Batch:
     try:
         rows, names = record["rows"], list(record["names"])
-        if (
-            rows.dtype != TICK
-            or rows.ndim != 1
-            or not ((rows["symbol"] >= 0) & (rows["symbol"] < len(names))).all()
-        ):
+        if rows.dtype != TICK or rows.ndim != 1 or not ((rows["symbol"] >= 0) & (rows["symbol"] < len(names))).all():
             raise ValueError("its rows do not fit its symbols")
         receipts = [(str(who), int(mid), int(checksum)) for who, mid, checksum in record["receipts"]]
         dropped = Counter({reason: int(count) for reason, count in record["dropped"].items()})
-        return Batch(
-            int(record["number"]), int(record["wall"]), Ticks(rows, list(map(str, names)), dropped), receipts
-        )
+        return Batch(int(record["number"]), int(record["wall"]), Ticks(rows, list(map(str, names)), dropped), receipts)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise frames.Damaged(f"its contents make no sense: {error}") from None
 
@@ -85,9 +77,7 @@ class Journal:
                     raise newer_format(path, error) from None
                 except frames.Damaged as error:
                     if (at_next := _next_sound(data, at + 1)) is None:
-                        log.warning(
-                            "%s ends in a torn record (%d bytes), which is passed over", path, len(data) - at
-                        )
+                        log.warning("%s ends in a torn record (%d bytes), which is passed over", path, len(data) - at)
                         break
                     damage, at = f"the record at byte {at} is damaged: {error}", at_next
                     if frames.decode(data, at)[0].get("number", number + 2) > number + 1:

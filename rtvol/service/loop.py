@@ -65,10 +65,7 @@ class Service:
             self._resume_sessions()
             feeds = [asyncio.ensure_future(feed.run(self.intake)) for feed in self.feeds]
             senders = [asyncio.ensure_future(sender()) for sender in self.senders]
-            gathering, estimating = (
-                asyncio.ensure_future(self._gather()),
-                asyncio.ensure_future(self._estimate()),
-            )
+            gathering, estimating = (asyncio.ensure_future(self._gather()), asyncio.ensure_future(self._estimate()))
             others: list[asyncio.Future[Any]] = [
                 asyncio.gather(*feeds),
                 asyncio.ensure_future(self._stopping.wait()),
@@ -98,9 +95,7 @@ class Service:
         if self.store:
             for place, feed in enumerate(feed for feed in self.feeds if hasattr(feed, "resume_session")):
                 name = f"{self.worker.identity}-{place}"
-                feed.resume_session(
-                    name, [(mid, crc) for who, mid, crc in self.worker.receipts if who == name]
-                )
+                feed.resume_session(name, [(mid, crc) for who, mid, crc in self.worker.receipts if who == name])
 
     async def _gather(self) -> None:
         while not self._closed:
@@ -186,13 +181,8 @@ class Service:
 
     def problems(self) -> list[str]:
         found = [f"no connection to {feed.name}" for feed in self.feeds if not feed.connected]
-        found += [
-            f"cannot deliver to {sink.outbox.name}" for sink in self.outlets.sinks if not sink.connected
-        ]
-        if (
-            self._backlog > MOST_BACKLOG
-            or time.monotonic() - max(self._overloaded_at, self.intake.shed_at) < 5
-        ):
+        found += [f"cannot deliver to {sink.outbox.name}" for sink in self.outlets.sinks if not sink.connected]
+        if self._backlog > MOST_BACKLOG or time.monotonic() - max(self._overloaded_at, self.intake.shed_at) < 5:
             found.append("overloaded")
         return found + [text for text in (self.worker.checkpoint_error, self._record_error) if text]
 
@@ -211,12 +201,7 @@ class Service:
             "lag_s": self.worker.lag_s,
             "feeds": [{"name": feed.name, "connected": feed.connected} for feed in self.feeds],
             "sinks": [
-                {
-                    "name": s.outbox.name,
-                    "connected": s.connected,
-                    "queued": len(s.outbox),
-                    "dropped": s.outbox.dropped,
-                }
+                {"name": s.outbox.name, "connected": s.connected, "queued": len(s.outbox), "dropped": s.outbox.dropped}
                 for s in self.outlets.sinks
             ],
         }

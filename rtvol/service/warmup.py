@@ -12,9 +12,7 @@ def warm_kernels(settings: Settings) -> None:
     labels = [method.label for method in settings.methods]
     core = Core(Settings({"pairs": [("a", "h")], "estimators": labels, "windows": ["200s"], "every": "100s"}))
     count = np.arange(800)
-    ticks = Ticks.of(
-        10**18 + count * SECOND // 2, count % 2, 100 + np.sin(count / 50.0) + count % 7 / 100, ["a", "h"]
-    )
+    ticks = Ticks.of(10**18 + count * SECOND // 2, count % 2, 100 + np.sin(count / 50.0) + count % 7 / 100, ["a", "h"])
     ticks.rows["id"] = count
     for _ in core.run([ticks]):
         pass

@@ -57,9 +57,7 @@ class Worker:
             for ticks in warm_start:
                 deque(self.desk.core.feed(ticks), maxlen=0)
             self._clock = self.desk.core.tape.gate.clock
-            self._clock_wall = (
-                self._clock_wall if self._clock == NEVER else min(self._clock, self._clock_wall)
-            )
+            self._clock_wall = self._clock_wall if self._clock == NEVER else min(self._clock, self._clock_wall)
             log.info("warm start: %s", self.desk.core.tape.counts())
         self.refresh()
         # A new folder must hold the session's name before the broker does.
@@ -80,15 +78,13 @@ class Worker:
         except (KeyError, TypeError, IndexError, ValueError) as error:
             if isinstance(error, RtvolError):
                 raise RtvolError(f"{store.folder}: {error}") from None
-            raise RtvolError(
-                f"{store.folder} holds a checkpoint that this rtvol cannot use ({error!r})"
-            ) from None
+            raise RtvolError(f"{store.folder} holds a checkpoint that this rtvol cannot use ({error!r})") from None
 
     def step(self, batches: list[Batch]) -> None:
         for batch in batches:
             self._feed(batch)
             self.lag_s = max(time.time_ns() - batch.wall, 0) / SECOND
-        if not batches:
+        if not batches or time.time_ns() - batches[-1].wall < SECOND:  # a backlog is not silence
             self._repeat(time.time_ns())
         if self.batch > self._saved_batch and (
             time.monotonic() > self._save_at or self._unsaved_ticks > _CHECKPOINT_TICKS
@@ -113,8 +109,6 @@ class Worker:
             self.receipts.extend(batch.receipts)
         if (clock := self.desk.core.tape.gate.clock) > self._clock:
             self._clock, self._clock_wall = clock, batch.wall
-        elif self.desk.core.tape.read and batch.wall > time.time_ns() - SECOND:
-            self._repeat(batch.wall)  # ticks that are all dropped, or for others, are silence too
 
     def _publish(self, dues: Iterator[list[Update]], wall: int) -> None:
         for due in dues:
@@ -149,9 +143,7 @@ class Worker:
         if self._store is None or (self._saving and not self._saving.done() and not wait):
             return
         names = list(dict.fromkeys(who for who, _, _ in self.receipts))
-        packets = np.array(
-            [(names.index(who), mid, checksum) for who, mid, checksum in self.receipts], np.int64
-        )
+        packets = np.array([(names.index(who), mid, checksum) for who, mid, checksum in self.receipts], np.int64)
         state = {"identity": self.identity, "batch": self.batch, "clock_wall": self._clock_wall}
         state |= {"desk": self.desk.save(), "undelivered": self._outlets.save(), "receipts": [names, packets]}
         self._saved_batch, self._unsaved_ticks = self.batch, 0

@@ -109,9 +109,9 @@ class Parquet:
 
         rows, self._rows = self._rows, []
         self._parts.append(Path(self._folder.name, f"{len(self._parts)}.part"))
-        pl.DataFrame(
-            {name: [row.get(name) for row in rows] for name in self._schema}, self._schema
-        ).write_parquet(self._parts[-1])
+        pl.DataFrame({name: [row.get(name) for row in rows] for name in self._schema}, self._schema).write_parquet(
+            self._parts[-1]
+        )
 
     def close(self) -> None:
         import polars as pl

@@ -34,9 +34,7 @@ def messages(batches: Iterable[Ticks], width: int) -> Iterator[Message]:
         began = latest = 0
         for clock, record in zip(clocks, tick_records(ticks), strict=True):
             full = len(groups.get(record["symbol"], ())) == _MOST_TICKS
-            if full or (
-                clock > began + width and (width or record["symbol"] not in groups or len(groups) > 1)
-            ):
+            if full or (clock > began + width and (width or record["symbol"] not in groups or len(groups) > 1)):
                 yield from (Message(latest, *group) for group in groups.items())
                 groups, began = {}, clock
             groups.setdefault(record["symbol"], []).append(record)
@@ -58,9 +56,7 @@ async def send(
     source: Iterable[Message], address: Address, retry: Retry, speed: float, advance: Callable[[int], object]
 ) -> None:
     """Returns once the broker has acknowledged every message."""
-    sink = MqttSink(
-        address, retry, lambda m: (f"ticks/{topic_level(m.symbol)}", orjson.dumps(m.ticks), False)
-    )
+    sink = MqttSink(address, retry, lambda m: (f"ticks/{topic_level(m.symbol)}", orjson.dumps(m.ticks), False))
 
     async def fill() -> None:
         while not sink.connected:

@@ -5,18 +5,7 @@ from typing import Any
 
 from rtvol.sinks.files import JsonLines, Row
 
-_HEADS = [
-    "time",
-    "pair",
-    "window",
-    "estimator",
-    "n",
-    "asset vol",
-    "hedge vol",
-    "corr",
-    "hedge ratio",
-    "status",
-]
+_HEADS = ["time", "pair", "window", "estimator", "n", "asset vol", "hedge vol", "corr", "hedge ratio", "status"]
 _RIGHT = {"n", "asset vol", "hedge vol", "corr"}
 
 
@@ -65,18 +54,11 @@ class Table(JsonLines):
             self._widths, lines = widths, [_HEADS, *lines]
         for line in lines:
             cells = zip(_HEADS, line, self._widths, strict=True)
-            self._put(
-                "  ".join(c.rjust(w) if head in _RIGHT else c.ljust(w) for head, c, w in cells).encode()
-                + b"\n"
-            )
+            self._put("  ".join(c.rjust(w) if head in _RIGHT else c.ljust(w) for head, c, w in cells).encode() + b"\n")
 
 
 def _cells(row: Row) -> list[str]:
-    status = (
-        row["status"]
-        + ("" if row["final"] else " (repeat)")
-        + (f": {row['reason']}" if row["reason"] else "")
-    )
+    status = row["status"] + ("" if row["final"] else " (repeat)") + (f": {row['reason']}" if row["reason"] else "")
     return [
         row["time"],
         printable(row["asset"] if row["hedge"] is None else f"{row['asset']} on {row['hedge']}"),

@@ -39,9 +39,5 @@ def write_ticks(batches: Iterable[Ticks], path: str, kind: str) -> None:
     with nullcontext(sys.stdout.buffer) if path == "-" else open(path, "wb") as out:
         for count, ticks in enumerate(batches):
             frame = _frame(ticks, kind)
-            out.write(
-                (
-                    frame.write_csv(include_header=not count) if kind == "csv" else frame.write_ndjson()
-                ).encode()
-            )
+            out.write((frame.write_csv(include_header=not count) if kind == "csv" else frame.write_ndjson()).encode())
         out.flush()

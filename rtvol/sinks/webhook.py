@@ -47,9 +47,7 @@ class WebhookSink:
             if attempt:
                 await asyncio.sleep(random.uniform(0.5, 1) * self.FIRST_WAIT_S * 2**attempt)
             try:
-                async with session.post(
-                    self._url, data=body, headers=headers, allow_redirects=False
-                ) as reply:
+                async with session.post(self._url, data=body, headers=headers, allow_redirects=False) as reply:
                     failure = None if reply.status < 300 else f"HTTP {reply.status}"
                     if reply.status < 500 and reply.status not in (408, 429):
                         break

@@ -34,7 +34,7 @@ def test_every_output_holds_the_same_updates(cli, ticks, monkeypatch):
         "A",
         "--every",
         "1s",
-        *"--out - --out u.csv --out u.parquet --out u.jsonl".split(),
+        *["--out", "-", "--out", "u.csv", "--out", "u.parquet", "--out", "u.jsonl"],
     )
     expected = [update.to_dict() for update in rtvol.replay(ticks, [("A", "H")], symbols=["A"], every="1s")]
     assert result.rows == expected == pl.read_parquet("u.parquet").to_dicts()
@@ -112,16 +112,20 @@ def test_convert_writes_the_normal_form_and_says_what_it_understood(cli, ticks, 
 
 @pytest.mark.parametrize(
     "config",
-    ['version = 1\npairs = [["A", "H"]]\nwindows = ["5m"]\nstale_after = "2s"\nclean = false\nmultipliers = { H = 50 }\nfiles = ["t.csv"]\nevery = "9s"',
-     'pair = ["A", "H"]\nwindow = "5m"\nstale-after = "2s"\nno-clean = true\nmultiplier = "H=50"\nfiles = "t.csv"\nmqtt = "for another command"'],
-)  # fmt: skip
+    [
+        'version = 1\npairs = [["A", "H"]]\nwindows = ["5m"]\nstale_after = "2s"\nclean = false\n'
+        'multipliers = { H = 50 }\nfiles = ["t.csv"]\nevery = "9s"',
+        'pair = ["A", "H"]\nwindow = "5m"\nstale-after = "2s"\nno-clean = true\n'
+        'multiplier = "H=50"\nfiles = "t.csv"\nmqtt = "for another command"',
+    ],
+)
 def test_a_config_equals_its_flags_and_flags_win(cli, ticks, tmp_path, config):
     (tmp_path / "c.toml").write_text(config)
     by_flags = cli(
         "replay",
         ticks,
         *PAIR,
-        *"--window 5m --stale-after 2s --no-clean --multiplier H=50 --every 30s".split(),
+        *["--window", "5m", "--stale-after", "2s", "--no-clean", "--multiplier", "H=50", "--every", "30s"],
     )
     assert cli("replay", "--config", "c.toml", "--every", "30s").rows == by_flags.rows
 
@@ -146,10 +150,9 @@ def test_every_flag_has_a_config_key_and_every_help_an_example(cli, tmp_path, na
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys, atexit; atexit.register(lambda: print('numpy' in sys.modules)); from rtvol.cli import main; main(['run', '-h'])"
-    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.endswith(
-        "False\n"
-    )
+    script = "import sys, atexit; atexit.register(lambda: print('numpy' in sys.modules)); "
+    script += "from rtvol.cli import main; main(['run', '-h'])"
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout.endswith("False\n")
 
 
 MISTAKES = {

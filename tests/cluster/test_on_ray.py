@@ -35,9 +35,7 @@ def cluster(tmp_path, monkeypatch):
     from ray.cluster_utils import Cluster
 
     small = {"node_ip_address": "127.0.0.1", "object_store_memory": 100 << 20}
-    started = Cluster(
-        initialize_head=True, head_node_args={"num_cpus": 0, "include_dashboard": False, **small}
-    )
+    started = Cluster(initialize_head=True, head_node_args={"num_cpus": 0, "include_dashboard": False, **small})
     for _ in range(2):
         started.add_node(num_cpus=2, **small)
     yield started
@@ -54,24 +52,15 @@ def holder(folder):
 def node_of(cluster, pid):
     with open(f"/proc/{pid}/stat") as file:
         parent = int(file.read().rpartition(")")[2].split()[1])
-    return next(
-        node for node in cluster.worker_nodes if node.all_processes["raylet"][0].process.pid == parent
-    )
+    return next(node for node in cluster.worker_nodes if node.all_processes["raylet"][0].process.pid == parent)
 
 
 def test_killing_a_worker_and_then_a_node_changes_no_final_update(cluster, broker, connect, start, tmp_path):
-    source = write_csv(
-        tmp_path / "t.csv", *(pair_ticks(6000, 3600, seed, pair) for seed, pair in enumerate(PAIRS))
-    )
+    source = write_csv(tmp_path / "t.csv", *(pair_ticks(6000, 3600, seed, pair) for seed, pair in enumerate(PAIRS)))
     monitor, state = connect(broker), tmp_path / "state"
-    driver = start(
-        "cluster", "run", "--address", cluster.address, *FLAGS, "--mqtt", broker.url, "--state", state
-    )
+    driver = start("cluster", "run", "--address", cluster.address, *FLAGS, "--mqtt", broker.url, "--state", state)
     until(
-        lambda: all(
-            any(not s["problems"] for s in monitor.on(f"rtvol/status/main-{shard}")) for shard in (0, 1)
-        ),
-        300,
+        lambda: all(any(not s["problems"] for s in monitor.on(f"rtvol/status/main-{shard}")) for shard in (0, 1)), 300
     )
     publisher = start("publish", source, "--mqtt", broker.url, "--speed", "90").wait_for("connected")
     time.sleep(5)
@@ -89,28 +78,11 @@ def test_killing_a_worker_and_then_a_node_changes_no_final_update(cluster, broke
 
 def test_a_backfill_outlives_a_node_and_its_driver(cluster, start, tmp_path):
     days = [
-        [
-            pair_ticks(20_000, 86_400, 2 * day + seed, pair, START + day * DAY)
-            for seed, pair in enumerate(PAIRS)
-        ]
+        [pair_ticks(20_000, 86_400, 2 * day + seed, pair, START + day * DAY) for seed, pair in enumerate(PAIRS)]
         for day in range(6)
     ]
-    files, out = (
-        [write_csv(tmp_path / f"{day}.csv", *parts) for day, parts in enumerate(days)],
-        tmp_path / "out",
-    )
-    arguments = [
-        "cluster",
-        "replay",
-        *files,
-        "--address",
-        cluster.address,
-        *FLAGS,
-        "--every",
-        "10s",
-        "--out",
-        out,
-    ]
+    files, out = ([write_csv(tmp_path / f"{day}.csv", *parts) for day, parts in enumerate(days)], tmp_path / "out")
+    arguments = ["cluster", "replay", *files, "--address", cluster.address, *FLAGS, "--every", "10s", "--out", out]
     driver = start(*arguments)
     until(lambda: list(out.glob("day=*/*.parquet")), 300)
     assert driver.stop(signal.SIGKILL) == -signal.SIGKILL

@@ -57,8 +57,7 @@ def test_a_backfill_that_is_stopped_and_taken_up_equals_a_single_replay(tmp_path
         ("BG", START + 3 * DAY + 6 * HOUR, 1),
     ]
     parts = [
-        pair_ticks(200 * hours, 3600 * hours, seed, names, start)
-        for seed, (names, start, hours) in enumerate(spans)
+        pair_ticks(200 * hours, 3600 * hours, seed, names, start) for seed, (names, start, hours) in enumerate(spans)
     ]
     (folder := tmp_path / "in").mkdir()
     if as_recording:
@@ -67,10 +66,7 @@ def test_a_backfill_that_is_stopped_and_taken_up_equals_a_single_replay(tmp_path
         rows = by_time(joined([part.rows for part in parts]))
         recorder = Recorder(folder, ["feed"])
         recorder.write(
-            Ticks(
-                rows[np.argsort(rows["ts"] + np.random.default_rng(0).integers(0, 9 * SECOND, len(rows)))],
-                "AHBG",
-            )
+            Ticks(rows[np.argsort(rows["ts"] + np.random.default_rng(0).integers(0, 9 * SECOND, len(rows)))], "AHBG")
         )
         recorder.close()
     else:
@@ -87,14 +83,9 @@ def test_a_backfill_that_is_stopped_and_taken_up_equals_a_single_replay(tmp_path
     job = Backfill.plan([folder], out, 2, options, {})
     assert job.begin() and run_tasks(job, skip_last=True) and job.begin() and run_tasks(job)
     job.end()
-    found, expected = (
-        pl.read_parquet(out / "day=*" / "*.parquet").to_dicts(),
-        list(rtvol.replay(folder, **options)),
-    )
+    found, expected = (pl.read_parquet(out / "day=*" / "*.parquet").to_dicts(), list(rtvol.replay(folder, **options)))
     assert finals(found) == finals(expected) and len(found) == len(expected) > 400
-    assert {time[:10] for time in pl.read_parquet(out / "day=2026-03-03" / "*.parquet")["time"]} == {
-        "2026-03-03"
-    }
+    assert {time[:10] for time in pl.read_parquet(out / "day=2026-03-03" / "*.parquet")["time"]} == {"2026-03-03"}
     assert not job.begin()
     with pytest.raises(RtvolError, match="other files or settings"):
         Backfill.plan([folder], out, 2, options | {"every": "5m"}, {}).begin()

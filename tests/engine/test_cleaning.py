@@ -10,10 +10,7 @@ from tests.support.made import needs_data, pair_ticks, run, tick
 from validation.runner import DATA
 from validation.scoreboard import NEW_YORK, real
 
-CALMS = {
-    "wandering": 57_000 + np.random.default_rng(0).normal(0, 2, 300).cumsum(),
-    "flat": np.full(300, 57_000.0),
-}
+CALMS = {"wandering": 57_000 + np.random.default_rng(0).normal(0, 2, 300).cumsum(), "flat": np.full(300, 57_000.0)}
 
 
 def last(prices, step=0.1, **options):
@@ -33,9 +30,7 @@ def test_off_market_prints_are_dropped(calm, place, prints):
 @pytest.mark.parametrize("step", [0.01, 1, 10])
 def test_a_move_that_stays_counts_in_full(calm, step):
     variance, dropped = last(calm + 1500 * (np.arange(300) >= 150), step)
-    assert variance == pytest.approx(math.log(58_500 / 57_000) ** 2, rel=0.02) and set(dropped) == {
-        "unconfirmed_jump"
-    }
+    assert variance == pytest.approx(math.log(58_500 / 57_000) ** 2, rel=0.02) and set(dropped) == {"unconfirmed_jump"}
 
 
 def test_a_crash_that_keeps_going_is_followed():
@@ -49,10 +44,7 @@ def test_a_market_that_is_always_wild_is_learnt():
 
 
 def test_no_clean_keeps_the_print():
-    assert last(np.insert(CALMS["flat"], 150, 58_500), clean=False) == (
-        pytest.approx(2 * math.log(58.5 / 57) ** 2),
-        {},
-    )
+    assert last(np.insert(CALMS["flat"], 150, 58_500), clean=False) == (pytest.approx(2 * math.log(58.5 / 57) ** 2), {})
 
 
 @pytest.mark.parametrize(

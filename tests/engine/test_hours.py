@@ -54,13 +54,7 @@ def test_the_gap_from_close_to_open_has_no_variance(sample):
     )
     ticks += trading("2026-03-09T13:30Z", "2026-03-09T14:30Z", 105)
     updates, counts = run(
-        ticks,
-        pairs=[("A", "H")],
-        windows=["4d"],
-        every="30m",
-        estimators=EVERY_KIND,
-        sample=sample,
-        **NEW_YORK,
+        ticks, pairs=[("A", "H")], windows=["4d"], every="30m", estimators=EVERY_KIND, sample=sample, **NEW_YORK
     )
     assert {(u.asset_var, u.cov, u.span_s) for u in updates[-len(EVERY_KIND) :]} == {(0, 0, 7200)}
     assert counts.dropped == {"closed": 238}
@@ -83,9 +77,7 @@ def test_a_session_spans_lunch_skips_the_open_and_is_annualised_by_the_trading_y
 
 
 def test_no_return_spans_a_roll():
-    ticks = trading(
-        "2026-03-12T14:00Z", "2026-03-12T16:00Z", lambda ts: 100 if ts < at("2026-03-12T15:00Z") else 103
-    )
+    ticks = trading("2026-03-12T14:00Z", "2026-03-12T16:00Z", lambda ts: 100 if ts < at("2026-03-12T15:00Z") else 103)
     ticks = [one | {"price": 50} if one["symbol"] == "H" else one for one in ticks]
     options = {"pairs": [("A", "H")], "windows": ["3h"], "every": "1h", "estimators": EVERY_KIND}
     updates, counts = run(ticks, rolls={"A": "2026-03-12 11:00"}, tz="America/New_York", **options)

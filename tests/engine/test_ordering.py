@@ -29,9 +29,7 @@ def test_disorder_within_the_lateness_changes_nothing():
 
 
 def test_a_venue_that_is_steadily_behind_says_why_and_what_mends_it():
-    arrivals = sorted(
-        as_dicts(pair_ticks(6000, 600)), key=lambda t: t["ts"] + 3 * SECOND * (t["symbol"] == "A")
-    )
+    arrivals = sorted(as_dicts(pair_ticks(6000, 600)), key=lambda t: t["ts"] + 3 * SECOND * (t["symbol"] == "A"))
     update = run(*arrivals, pairs=[("A", "H")])[0][5]
     assert update.status in ("stale", "warming_up") and "--lateness 3s keeps them" in update.reason
     updates, counts = run(*arrivals, pairs=[("A", "H")], lateness="3s")
@@ -46,9 +44,7 @@ def test_a_tick_from_the_future_is_dropped_and_moves_nothing(place, ahead):
 
 
 def test_a_short_burst_from_the_future_and_one_an_hour_ahead_are_dropped_too():
-    updates, counts = run(
-        CALM[:50], [tick(YEAR + s, 100) for s in range(3)], CALM[50:99], tick(3700, 100), CALM[99:]
-    )
+    updates, counts = run(CALM[:50], [tick(YEAR + s, 100) for s in range(3)], CALM[50:99], tick(3700, 100), CALM[99:])
     assert updates == run(CALM)[0] and counts.dropped == {"future": 4}
 
 
@@ -67,22 +63,14 @@ def test_ids_sent_again_after_a_reconnect_count_once():
         return [tick(i / 10, 100 + i / 100, id=i) for i in ids]
 
     updates, counts = run(numbered(1, 2, 3), numbered(2, 3, 4))
-    assert updates == run(numbered(1, 2, 3, 4))[0] and (counts.dropped, counts.id_gaps) == (
-        {"duplicate": 2},
-        0,
-    )
+    assert updates == run(numbered(1, 2, 3, 4))[0] and (counts.dropped, counts.id_gaps) == ({"duplicate": 2}, 0)
     counts = run(numbered(1, 2, 3, 7, 8))[1]
     assert (counts.id_gaps, counts.ids_missing) == (1, 3)
     assert run(numbered(10, 25, 31, 47))[1].id_gaps == 0, "ids that never count by one have no gaps"
 
 
 def test_an_id_belongs_to_its_symbol_may_be_text_and_may_return_the_next_day():
-    ticks = [
-        tick(1, 1, "A", id="x"),
-        tick(1, 1, "H", id="x"),
-        tick(2, 1, "A", id="x"),
-        tick(86400, 1, "A", id="x"),
-    ]
+    ticks = [tick(1, 1, "A", id="x"), tick(1, 1, "H", id="x"), tick(2, 1, "A", id="x"), tick(86400, 1, "A", id="x")]
     assert run(ticks, pairs=[("A", "H")])[1].dropped == {"duplicate": 1}
 
 
@@ -109,6 +97,4 @@ def test_pushing_goes_on_after_a_flush_without_rewriting_the_past():
     engine = rtvol.Engine(symbols=["A"])
     first = engine.push(CALM[:30]) + engine.flush()
     second = engine.push(CALM[30:]) + engine.flush()
-    assert [u.time[14:16] for u in first + second] == ["31", "32", "33", "34"] and engine.counts.dropped == {
-        "late": 30
-    }
+    assert [u.time[14:16] for u in first + second] == ["31", "32", "33", "34"] and engine.counts.dropped == {"late": 30}

@@ -44,18 +44,14 @@ def check(updates, times, y):
 
 def test_simulated_ticks_in_several_windows_over_midnight():
     ticks = pair_ticks(9000, 7200, start=START + 8 * 3600 * SECOND)
-    updates, _ = run(
-        ticks, pairs=PAIR, windows=["20s", "7m", "1h", "session"], every="2m", estimators=ROLLING
-    )
+    updates, _ = run(ticks, pairs=PAIR, windows=["20s", "7m", "1h", "session"], every="2m", estimators=ROLLING)
     assert check(updates, *plain.refresh(as_rows(ticks), PAIR[0])) > 1400
 
 
 @needs_data
 def test_real_ticks():
     path = DATA / "pairs" / "etf_aaa_bbb_trades.csv"
-    frame = pl.read_csv(path).select(
-        pl.col("DT").str.to_datetime(time_unit="ns").cast(pl.Int64), "SYMBOL", "PRICE"
-    )
+    frame = pl.read_csv(path).select(pl.col("DT").str.to_datetime(time_unit="ns").cast(pl.Int64), "SYMBOL", "PRICE")
     updates = rtvol.replay(
         path, [("BBB", "ETF")], windows=["30m", "session"], every="10m", estimators=ROLLING, clean=False
     )
@@ -97,24 +93,14 @@ def test_a_window_that_has_gone_flat_gives_exactly_zero():
 
 
 TICKS = pair_ticks(600, 600, jumps=3)
-OPTIONS = {
-    "pairs": PAIR,
-    "symbols": ["H"],
-    "windows": ["3m"],
-    "every": "20s",
-    "estimators": ["auto", "siml", "hy"],
-}
+OPTIONS = {"pairs": PAIR, "symbols": ["H"], "windows": ["3m"], "every": "20s", "estimators": ["auto", "siml", "hy"]}
 
 
 @given(st.lists(st.integers(0, len(TICKS)), max_size=30), st.integers(0, 5))
 def test_other_batches_change_nothing(cuts, seed):
-    shuffled = TICKS[
-        np.argsort(TICKS.rows["ts"] + np.random.default_rng(seed).integers(0, 2 * SECOND, len(TICKS)))
-    ]
+    shuffled = TICKS[np.argsort(TICKS.rows["ts"] + np.random.default_rng(seed).integers(0, 2 * SECOND, len(TICKS)))]
     edges = [0, *sorted(cuts), len(TICKS)]
-    assert run(*(shuffled[a:b] for a, b in zip(edges, edges[1:], strict=False)), **OPTIONS) == run(
-        shuffled, **OPTIONS
-    )
+    assert run(*(shuffled[a:b] for a, b in zip(edges, edges[1:], strict=False)), **OPTIONS) == run(shuffled, **OPTIONS)
 
 
 @given(st.integers(1, 25), st.floats(0.5, 2), st.integers(1, 3))
@@ -122,23 +108,17 @@ def test_ticks_after_an_update_do_not_change_it(step, factor, thinning):
     cut = START + step * 20 * SECOND
     before = [tick for tick in as_dicts(TICKS) if tick["ts"] <= cut]
     after = [tick | {"price": tick["price"] * factor} for tick in as_dicts(TICKS)[len(before) :: thinning]]
-    found, expected = (
-        [u for u in run(ticks, **OPTIONS)[0] if at(u.time) <= cut] for ticks in (before + after, TICKS)
-    )
+    found, expected = ([u for u in run(ticks, **OPTIONS)[0] if at(u.time) <= cut] for ticks in (before + after, TICKS))
     assert found == expected != []
 
 
 @pytest.mark.parametrize("name", BATCH)
 def test_every_method_runs_by_name_on_the_window(name):
     ticks = pair_ticks(1500, 1200)
-    pair, single = run(ticks, pairs=PAIR, symbols=["A"], windows=["10m"], every="5m", estimators=[name])[0][
-        -2:
-    ]
+    pair, single = run(ticks, pairs=PAIR, symbols=["A"], windows=["10m"], every="5m", estimators=[name])[0][-2:]
     begin = at(pair.time) - 600 * SECOND
     (s, x), (t, y), (tau, both) = (plain.refresh(as_rows(ticks), names) for names in (["A"], ["H"], PAIR[0]))
-    inputs = (
-        ([s[s > begin], t[t > begin]], [x[s > begin], y[t > begin]]) if name == "hy" else (both[tau > begin],)
-    )
+    inputs = ([s[s > begin], t[t > begin]], [x[s > begin], y[t > begin]]) if name == "hy" else (both[tau > begin],)
     found = BATCH[name](*inputs)
     assert_allclose([pair.asset_var, pair.cov, pair.hedge_var], found.cov.ravel()[[0, 1, 3]], rtol=1e-6)
     assert_allclose([pair.hedge_ratio_lo, pair.hedge_ratio_hi], found.hedge_ratio_interval(), rtol=1e-6)

@@ -26,11 +26,7 @@ def both(prices, hedge_prices):
 
 
 def test_runs_from_the_first_due_time_at_or_after_the_first_tick_to_that_after_the_last():
-    assert [u.time[11:] for u in run([tick(0, 1), tick(120, 1)])[0]] == [
-        "14:30:00Z",
-        "14:31:00Z",
-        "14:32:00Z",
-    ]
+    assert [u.time[11:] for u in run([tick(0, 1), tick(120, 1)])[0]] == ["14:30:00Z", "14:31:00Z", "14:32:00Z"]
     assert [u.time[11:] for u in run([tick(1e-9, 1), tick(60 + 1e-9, 1)])[0]] == ["14:31:00Z", "14:32:00Z"]
 
 
@@ -43,9 +39,7 @@ def test_an_update_waits_until_the_clock_has_passed_its_time_by_the_lateness():
 
 
 def test_a_window_leaves_out_its_start_and_holds_its_end():
-    update = run([tick(s, 100 + s / 100) for s in (0, 30, 60, 90, 100, 120)], windows=["1m"], clean=False)[0][
-        -1
-    ]
+    update = run([tick(s, 100 + s / 100) for s in (0, 30, 60, 90, 100, 120)], windows=["1m"], clean=False)[0][-1]
     assert (update.n, update.span_s) == (2, 30)
 
 
@@ -68,22 +62,14 @@ def test_the_fields_follow_their_definitions():
 
 
 def test_the_lag_is_in_seconds():
-    assert run(pair_ticks(9000, lag=4 / 3600), pairs=PAIR, estimators=["auto"])[0][-1].lag_s == pytest.approx(
-        4, abs=1
-    )
+    assert run(pair_ticks(9000, lag=4 / 3600), pairs=PAIR, estimators=["auto"])[0][-1].lag_s == pytest.approx(4, abs=1)
 
 
 @pytest.mark.parametrize("name", BATCH)
 def test_a_flat_hedge_gives_null_with_a_reason(name):
     walk = 100 + np.random.default_rng(0).normal(0, 0.01, 59).cumsum()
     (u,), _ = run(both(walk, [7.0] * 59), pairs=PAIR, estimators=[name])
-    assert (u.status, u.hedge_ratio, u.corr, u.hedge_units, u.hedge_ratio_lo) == (
-        "degenerate",
-        None,
-        None,
-        None,
-        None,
-    )
+    assert (u.status, u.hedge_ratio, u.corr, u.hedge_units, u.hedge_ratio_lo) == ("degenerate", None, None, None, None)
     assert "H is flat" in u.reason
 
 
@@ -104,9 +90,7 @@ def test_too_few_returns_give_null_with_a_reason(name):
 @pytest.mark.parametrize("seed", range(12))
 def test_no_field_is_ever_nan(seed):
     rng = np.random.default_rng(seed)
-    prices = np.exp(
-        np.round(rng.standard_t(1.5, (2, 150)).cumsum(axis=1).clip(-600, 600) * rng.choice([1, 1e-2]), 1)
-    )
+    prices = np.exp(np.round(rng.standard_t(1.5, (2, 150)).cumsum(axis=1).clip(-600, 600) * rng.choice([1, 1e-2]), 1))
     prices[1] = prices[seed % 2] if seed % 3 else 1 / prices[0]
     updates, _ = run(
         both(*prices), pairs=PAIR, symbols=["A"], windows=["45s"], every="7s", estimators=BATCH, clean=False
@@ -132,10 +116,7 @@ def test_memory_is_flat(symbols):
     tracemalloc.start()
     for part in range(20):
         ticks = Ticks.of(
-            START + (part * 50_000 + np.arange(50_000)) * 10**6 * 5,
-            np.tile(symbols, 25_000),
-            prices,
-            ["A", "H"],
+            START + (part * 50_000 + np.arange(50_000)) * 10**6 * 5, np.tile(symbols, 25_000), prices, ["A", "H"]
         )
         ticks.rows["id"] = ticks.rows["ts"]
         engine.push(ticks)

@@ -7,9 +7,7 @@ from tests.support.made import noisy_prices
 from validation import coverage, tables
 
 SMALL = {
-    design.table: design
-    for design in reversed(tables.printed())
-    if design.n <= (500 if "Z" in design.table else 5000)
+    design.table: design for design in reversed(tables.printed()) if design.n <= (500 if "Z" in design.table else 5000)
 }
 
 

@@ -14,9 +14,7 @@ def diagnosis(y):
 def test_positive_semi_definite_on_awkward_prices(seed):
     rng = np.random.default_rng(seed)
     n, p = int(rng.choice([20, 35, 200, 3000])), int(rng.choice([2, 2, 4]))
-    steps = rng.standard_t(2, (n + 1, 1)) * rng.normal(size=p) + rng.normal(size=(n + 1, p)) * rng.choice(
-        [0, 0.01, 1]
-    )
+    steps = rng.standard_t(2, (n + 1, 1)) * rng.normal(size=p) + rng.normal(size=(n + 1, p)) * rng.choice([0, 0.01, 1])
     y = np.round(steps.cumsum(axis=0) + rng.normal(size=(n + 1, p)) * rng.choice([0, 0.3]))
     cov = estimators.auto(y).cov
     assert np.linalg.eigvalsh(cov)[0] >= -1e-10 * np.trace(cov)
@@ -26,9 +24,7 @@ def test_no_lurch_as_the_ladder_grows_and_the_bandwidth_moves():
     y = noisy_prices(2500, noise=4e-4, lag=1e-3)
     found = [estimators.auto(y[: n + 1]) for n in range(400, 2500)]
     assert len({one.bandwidth for one in found}) > 10
-    ratios, half_widths = np.array(
-        [(one.hedge_ratio, np.ptp(one.hedge_ratio_interval()) / 2) for one in found]
-    ).T
+    ratios, half_widths = np.array([(one.hedge_ratio, np.ptp(one.hedge_ratio_interval()) / 2) for one in found]).T
     assert np.max(np.abs(np.diff(ratios)) / half_widths[1:]) < 0.5
 
 

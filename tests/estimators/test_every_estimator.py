@@ -82,9 +82,7 @@ def test_bad_prices_are_refused(estimator, prices, words):
         ("subsampled", "K"),
     ],
 )
-@pytest.mark.parametrize(
-    "value, words", [(5000, "too few returns"), (0, "whole number"), (2.5, "whole number")]
-)
+@pytest.mark.parametrize("value, words", [(5000, "too few returns"), (0, "whole number"), (2.5, "whole number")])
 def test_bad_bandwidths_are_refused(name, key, value, words):
     with pytest.raises(RtvolError, match=words):
         BATCH[name](Y, **{key: value})

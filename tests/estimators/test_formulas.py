@@ -77,9 +77,7 @@ def test_refresh_times_of_three_legs():
         ((t, leg, np.exp(p)) for leg in range(3) for t, p in zip(times[leg], prices[leg], strict=True)),
         key=lambda r: r[0],
     )
-    for found, literal in zip(
-        estimators.refresh_times(times, prices), plain.refresh(rows, [0, 1, 2]), strict=True
-    ):
+    for found, literal in zip(estimators.refresh_times(times, prices), plain.refresh(rows, [0, 1, 2]), strict=True):
         assert_allclose(found, literal, atol=1e-12)
 
 
@@ -112,9 +110,7 @@ def test_mle_is_the_maximum_and_its_information_is_the_curvature():
     shape = 2 * np.eye(300) - np.eye(300, k=1) - np.eye(300, k=-1)
     inverse = np.linalg.inv(fit.variance / 300 * np.eye(300) + fit.noise * shape)
     slopes = [inverse / 300, inverse @ shape]
-    assert_allclose(
-        fit.information[1:, 1:], [[np.trace(a @ b) / 2 for a in slopes] for b in slopes], rtol=1e-8
-    )
+    assert_allclose(fit.information[1:, 1:], [[np.trace(a @ b) / 2 for a in slopes] for b in slopes], rtol=1e-8)
     assert fit.information[0, 0] == pytest.approx(inverse.sum() / 300**2)
     assert fit.drift == y[-1] - y[0]
 
@@ -125,9 +121,7 @@ def test_mle_stops_at_zero_noise():
     assert (fit.noise, fit.variance) == (0, pytest.approx(500 * returns.var()))
 
 
-@pytest.mark.parametrize(
-    "estimator", [lambda y: estimators.quadratic(y, r=0.01), lambda y: estimators.zhou(y, 3)]
-)
+@pytest.mark.parametrize("estimator", [lambda y: estimators.quadratic(y, r=0.01), lambda y: estimators.zhou(y, 3)])
 def test_covariance_is_that_of_the_sum_and_difference(estimator):
     plus, minus = (estimator(Y[:, 0] + sign * Y[:, 1]).variance for sign in (1, -1))
     assert estimator(Y).cov[0, 1] == pytest.approx((plus - minus) / 4)

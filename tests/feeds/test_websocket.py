@@ -57,19 +57,13 @@ async def gathered(spec, total):
 def recorded(name):
     path = DATA / "websocket" / name
     if name.endswith(".gz"):
-        return [
-            line.split(" ", 1)[1] for line in gzip.decompress(path.read_bytes()).decode().splitlines() if line
-        ]
+        return [line.split(" ", 1)[1] for line in gzip.decompress(path.read_bytes()).decode().splitlines() if line]
     return [line.split(": ", 1)[1] for line in path.read_text().splitlines() if line[:1].isdigit()]
 
 
 def binance_trades(messages):
     data = [json.loads(message)["data"] for message in messages]
-    return [
-        (d["T"] * 10**6, float(d["p"]))
-        for d in data
-        if d.get("e") == "trade" and d.get("X", "MARKET") == "MARKET"
-    ]
+    return [(d["T"] * 10**6, float(d["p"])) for d in data if d.get("e") == "trade" and d.get("X", "MARKET") == "MARKET"]
 
 
 @needs_data
@@ -103,13 +97,9 @@ async def test_coinbase(quotes):
             {"venue": "coinbase", "markets": ["SKL-USD"], "quotes": quotes, "url": url}, len(messages)
         )
     wanted = [m for m in map(json.loads, messages) if m["type"] == ("ticker" if quotes else "match")]
-    prices = [
-        (float(m["best_bid"]) + float(m["best_ask"])) / 2 if quotes else float(m["price"]) for m in wanted
-    ]
+    prices = [(float(m["best_bid"]) + float(m["best_ask"])) / 2 if quotes else float(m["price"]) for m in wanted]
     assert [row[:2] for row in rows] == [(at(m["time"]), m["product_id"]) for m in wanted] != []
-    assert [row[2] for row in rows] == pytest.approx(prices) and json.loads(heard[0])["product_ids"] == [
-        "SKL-USD"
-    ]
+    assert [row[2] for row in rows] == pytest.approx(prices) and json.loads(heard[0])["product_ids"] == ["SKL-USD"]
 
 
 @needs_data
@@ -119,30 +109,16 @@ async def test_okx_by_preset_by_field_paths_and_through_ccxt():
     trades = [m for m in messages if m["arg"]["channel"] == "trades" and "data" in m]
     expected = [(int(t["ts"]) * 10**6, "X", float(t["px"])) for m in trades for t in m["data"]]
     total = len(expected) + len(messages) - len(trades)
-    by_paths = {
-        "fields": "ts=data.*.ts,symbol=arg.instId,price=data.*.px,id=data.*.tradeId",
-        "subscribe": {"op": "x"},
-    }
+    by_paths = {"fields": "ts=data.*.ts,symbol=arg.instId,price=data.*.px,id=data.*.tradeId", "subscribe": {"op": "x"}}
     for spec in ({"venue": "okx"}, by_paths):
         async with server(messages) as (url, _):
-            assert (
-                (await gathered(spec | {"url": url, "names": {"BTC-USDT": "X"}}, total))[0] == expected != []
-            )
+            assert (await gathered(spec | {"url": url, "names": {"BTC-USDT": "X"}}, total))[0] == expected != []
 
-    burst = [
-        {"arg": trades[0]["arg"], "data": [trades[0]["data"][0] | {"tradeId": str(i)} for i in range(3000)]}
-    ]
+    burst = [{"arg": trades[0]["arg"], "data": [trades[0]["data"][0] | {"tradeId": str(i)} for i in range(3000)]}]
     async with server(trades + burst) as (url, _):
         exchange = ccxt.okx()
         exchange.urls["api"] = {"ws": url, "rest": url.replace("ws", "http")}
-        market = {
-            "id": "BTC-USDT",
-            "symbol": "BTC/USDT",
-            "base": "BTC",
-            "quote": "USDT",
-            "type": "spot",
-            "spot": True,
-        }
+        market = {"id": "BTC-USDT", "symbol": "BTC/USDT", "base": "BTC", "quote": "USDT", "type": "spot", "spot": True}
         exchange.set_markets([exchange.safe_market_structure(market)])
         rows, _ = await gathered({"venue": exchange, "names": {"BTC/USDT": "X"}}, len(expected) + 3000)
     assert Counter(rows) == Counter(expected + expected[:1] * 3000)
@@ -153,11 +129,7 @@ async def test_reconnects_subscribes_again_and_survives_nonsense(monkeypatch):
     first, second = [{"ts": START, "price": 1}, "{oops"], [{"ts": START + 1, "price": 2}]
     async with server(first, second) as (url, heard):
         rows, dropped = await gathered({"url": url, "subscribe": {"key": "${KEY}"}, "symbol": "X"}, 3)
-    assert (
-        [row[2] for row in rows] == [1, 2]
-        and dropped == {"malformed": 1}
-        and heard == ['{"key":"sesame"}'] * 2
-    )
+    assert [row[2] for row in rows] == [1, 2] and dropped == {"malformed": 1} and heard == ['{"key":"sesame"}'] * 2
 
 
 async def test_the_legs_of_a_pair_may_come_from_different_feeds():
@@ -170,10 +142,7 @@ async def test_the_legs_of_a_pair_may_come_from_different_feeds():
     expected = run(ticks, **options)[0][:9]
     async with (
         server(asset) as (one, _),
-        server([[t for t in ticks[:-1] if t["symbol"] == "H"], *["0"] * 9, ticks[-1]], pause=0.2) as (
-            other,
-            _,
-        ),
+        server([[t for t in ticks[:-1] if t["symbol"] == "H"], *["0"] * 9, ticks[-1]], pause=0.2) as (other, _),
     ):
         feeds = [
             {"url": one, "subscribe": "go", "fields": "ts=t,price=p", "symbol": "A"},
@@ -196,10 +165,16 @@ async def test_a_key_in_the_url_is_never_shown(caplog):
 
 @pytest.mark.parametrize(
     "spec, words",
-    [({"venue": "binanse", "markets": "X"}, "did you mean 'binance'"), ({"venue": "okx"}, "needs markets"), ({"url": "http://127.0.0.1"}, "should look like"),
-     ({"url": "ws://127.0.0.1", "fields": "ts=t"}, "needs a price"), ({"url": "ws://127.0.0.1", "feilds": ""}, "did you mean 'fields'"),
-     ({"url": "mqtt://127.0.0.1", "topics": "a/#/b"}, "topic filter"), ({"venue": "ccxt.nowhere", "markets": "X"}, "ccxt")],
-)  # fmt: skip
+    [
+        ({"venue": "binanse", "markets": "X"}, "did you mean 'binance'"),
+        ({"venue": "okx"}, "needs markets"),
+        ({"url": "http://127.0.0.1"}, "should look like"),
+        ({"url": "ws://127.0.0.1", "fields": "ts=t"}, "needs a price"),
+        ({"url": "ws://127.0.0.1", "feilds": ""}, "did you mean 'fields'"),
+        ({"url": "mqtt://127.0.0.1", "topics": "a/#/b"}, "topic filter"),
+        ({"venue": "ccxt.nowhere", "markets": "X"}, "ccxt"),
+    ],
+)
 def test_bad_feeds_are_refused_before_connecting(spec, words):
     with pytest.raises(RtvolError, match=words):
         make_feed(spec, Access())

@@ -29,15 +29,10 @@ def flags(name, values):
 @needs_data
 @pytest.mark.parametrize("cleaning", [[], ["--no-clean"]])
 def test_the_values_of_highfrequency_and_yuima(cli, cleaning):
-    path, estimators = (
-        DATA / "pairs" / "etf_aaa_bbb_trades.csv",
-        flags("estimator", {name for name, _ in REFERENCE}),
-    )
+    path, estimators = (DATA / "pairs" / "etf_aaa_bbb_trades.csv", flags("estimator", {name for name, _ in REFERENCE}))
     rows = cli("estimate", path, "--pair", "AAA", "ETF", "--pair", "BBB", "ETF", *estimators, *cleaning).rows
     for (estimator, field), values in REFERENCE.items():
-        tolerance = (
-            1e-5 if estimator.startswith("tsrv") else 1e-10
-        )  # highfrequency counts prices, not returns, as n
+        tolerance = 1e-5 if estimator.startswith("tsrv") else 1e-10  # highfrequency counts prices, not returns, as n
         assert [row[field] for row in rows if row["estimator"] == estimator] == pytest.approx(
             values, rel=tolerance, abs=0
         )
@@ -45,11 +40,7 @@ def test_the_values_of_highfrequency_and_yuima(cli, cleaning):
 
 @pytest.mark.parametrize(
     "more",
-    [
-        [],
-        ["--sample", "10s"],
-        ["--hours", "14:40-15:00,15:05-15:20", "--tz", "UTC", "--roll", "A=2026-03-02T14:50Z"],
-    ],
+    [[], ["--sample", "10s"], ["--hours", "14:40-15:00,15:05-15:20", "--tz", "UTC", "--roll", "A=2026-03-02T14:50Z"]],
 )
 def test_estimate_equals_a_replay_whose_window_holds_everything(cli, tmp_path, more):
     common = [
@@ -69,17 +60,8 @@ def test_estimate_equals_a_replay_whose_window_holds_everything(cli, tmp_path, m
 
 @pytest.mark.parametrize("estimator", ["auto", "msrv:M=100", "siml", "hy", "mle", "sparse"])
 def test_three_symbols_give_one_positive_semi_definite_matrix(cli, tmp_path, estimator):
-    twins = (
-        pair_ticks(400, corr=1.0, noise=1e-2),
-        pair_ticks(400, corr=1.0, noise=1e-2, hedge_ratio=-2, names="BC"),
-    )
-    arguments = [
-        "estimate",
-        write_csv(tmp_path / "t.csv", *twins),
-        *flags("symbol", "AHBC"),
-        "--estimator",
-        estimator,
-    ]
+    twins = (pair_ticks(400, corr=1.0, noise=1e-2), pair_ticks(400, corr=1.0, noise=1e-2, hedge_ratio=-2, names="BC"))
+    arguments = ["estimate", write_csv(tmp_path / "t.csv", *twins), *flags("symbol", "AHBC"), "--estimator", estimator]
     cov = np.full((4, 4), np.nan)
     for row in cli(*arguments).rows:
         i, j = "AHBC".index(row["asset"]), "AHBC".index(row["hedge"] or row["asset"])
@@ -110,18 +92,7 @@ def test_the_noise_is_as_stated(kind):
 
 
 def test_simulate_is_seeded_rounds_to_the_tick_and_is_estimated_right(cli, tmp_path):
-    model = [
-        "simulate",
-        "--hedge-ratio",
-        "-0.5",
-        "--vol",
-        "0.4",
-        "--tick",
-        "0.01",
-        "--random-times",
-        "--lag",
-        "2s",
-    ]
+    model = ["simulate", "--hedge-ratio", "-0.5", "--vol", "0.4", "--tick", "0.01", "--random-times", "--lag", "2s"]
     first = cli(*model)
     assert first == cli(*model) != cli(*model, "--seed", "1") and "hedge_ratio -0.5000" in first.err
     assert all(row["price"] == round(row["price"], 2) for row in first.rows)
@@ -151,9 +122,7 @@ def test_a_backtest_by_hand_and_with_no_look_ahead(cli, tmp_path):
         "ratio 1": (1, 9),
         "no hedge": (4, 16),
     }.items():
-        assert (
-            rows[name]["residual_var"] == pytest.approx(slow[1:] @ left / 24) and rows[name]["windows"] == 2
-        )
+        assert rows[name]["residual_var"] == pytest.approx(slow[1:] @ left / 24) and rows[name]["windows"] == 2
     surprise = 4 * slow[1:] / slow[:-1]
     assert rows["5m regression"]["qlike"] == pytest.approx(np.mean(surprise - np.log(surprise) - 1))
     assert (rows["siml"]["turnover"], rows["ratio 1"]["turnover"], rows["ratio 1"]["qlike"]) == (

@@ -38,8 +38,7 @@ def events(rule, *steps, restart_at=None):
             **{"status": "ok", **fields},
         )
         found += [
-            minute if e["state"] == "firing" else -minute
-            for e in alerts.check(START + minute * MINUTE, [update])
+            minute if e["state"] == "firing" else -minute for e in alerts.check(START + minute * MINUTE, [update])
         ]
     return found
 
@@ -53,9 +52,10 @@ def test_hysteresis_makes_a_hovering_value_fire_once_and_clear_once():
 
 @pytest.mark.parametrize("restart_at", [None, 4, 7])
 def test_a_hold_time_applies_both_ways_and_outlasts_a_restart(restart_at):
-    assert events(
-        {"field": "n", "above": 5, "hold": "2m"}, 9, 1, 9, 9, 9, 1, 9, 1, 1, 1, restart_at=restart_at
-    ) == [5, -10]
+    assert events({"field": "n", "above": 5, "hold": "2m"}, 9, 1, 9, 9, 9, 1, 9, 1, 1, 1, restart_at=restart_at) == [
+        5,
+        -10,
+    ]
 
 
 def test_changes():
@@ -86,9 +86,15 @@ def test_a_stale_leg_fires_on_a_silent_feed_and_not_when_closed():
 
 @pytest.mark.parametrize(
     "rule, words",
-    [({}, "exactly one of"), ({"field": "vol", "above": 1}, "unknown field"), ({"field": "corr", "above": "1"}, "must be a number"),
-     ({"field": "corr", "change": 1}, "goes with a period"), ({"stale": True, "asset": "X"}, "no pair"), ({"stale": True, "hodl": 1}, "did you mean 'hold'")],
-)  # fmt: skip
+    [
+        ({}, "exactly one of"),
+        ({"field": "vol", "above": 1}, "unknown field"),
+        ({"field": "corr", "above": "1"}, "must be a number"),
+        ({"field": "corr", "change": 1}, "goes with a period"),
+        ({"stale": True, "asset": "X"}, "no pair"),
+        ({"stale": True, "hodl": 1}, "did you mean 'hold'"),
+    ],
+)
 def test_bad_rules_are_refused_by_name(rule, words):
     with pytest.raises(RtvolError, match=f"alert 'r'.*{words}"):
         events(rule)
@@ -136,12 +142,7 @@ def test_the_same_rules_give_the_same_alerts_live_and_in_replay(broker, connect,
         '[[alerts]]\nname = "quiet/leg"\nstale = true\n'
     )
     result = cli(
-        "replay",
-        write_csv(tmp_path / "t.csv", ticks),
-        "--config",
-        config,
-        "--risk-out",
-        tmp_path / "risk.jsonl",
+        "replay", write_csv(tmp_path / "t.csv", ticks), "--config", config, "--risk-out", tmp_path / "risk.jsonl"
     )
     replayed = [json.loads(line) for line in (tmp_path / "risk.jsonl").read_text().splitlines()]
     alerts = [row for row in replayed if row["kind"] == "alert"]

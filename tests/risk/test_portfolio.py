@@ -15,27 +15,15 @@ NEW_YORK = Settings({"symbols": ["A"], "hours": "09:30-16:00", "tz": "America/Ne
 
 
 def update(asset, hedge, corr, vols=(0.3, 0.2), prices=(100.0, 5000.0)):
-    fields = dict(
-        zip(["asset_vol", "hedge_vol", "asset_price", "hedge_price"], [*vols, *prices], strict=True)
-    )
-    return Update(
-        time="", asset=asset, hedge=hedge, window="1h", estimator="auto", status="ok", corr=corr, **fields
-    )
+    fields = dict(zip(["asset_vol", "hedge_vol", "asset_price", "hedge_price"], [*vols, *prices], strict=True))
+    return Update(time="", asset=asset, hedge=hedge, window="1h", estimator="auto", status="ok", corr=corr, **fields)
 
 
 def test_by_hand():
-    row = Portfolio({"positions": {"A": 10_000}, "hedge": "ES"}).risk(
-        [update("A", "ES", 0.8)], {"ES": 50}, NEW_YORK
-    )
-    assert (row["net_value"], row["vol"], row["hedge_contracts"]) == (
-        1e6,
-        pytest.approx(300_000),
-        -5,
-    )  # 4.8, rounded
+    row = Portfolio({"positions": {"A": 10_000}, "hedge": "ES"}).risk([update("A", "ES", 0.8)], {"ES": 50}, NEW_YORK)
+    assert (row["net_value"], row["vol"], row["hedge_contracts"]) == (1e6, pytest.approx(300_000), -5)  # 4.8, rounded
     assert row["var"] == pytest.approx(2.326348 * 300_000 / math.sqrt(252))
-    assert row["hedged_vol"] == pytest.approx(
-        math.sqrt(300_000**2 + 250_000**2 - 2 * 0.8 * 300_000 * 250_000)
-    )
+    assert row["hedged_vol"] == pytest.approx(math.sqrt(300_000**2 + 250_000**2 - 2 * 0.8 * 300_000 * 250_000))
 
 
 def test_correlations_that_contradict_each_other_cannot_make_a_negative_variance():
@@ -53,10 +41,7 @@ def test_from_ticks_with_a_member_that_goes_stale():
         0, 3e-5, (count, 3)
     )
     ticks = Ticks.of(
-        START + np.repeat(np.arange(count), 3) * SECOND,
-        np.tile([0, 1, 2], count),
-        100 * np.exp(y.ravel()),
-        "ABH",
+        START + np.repeat(np.arange(count), 3) * SECOND, np.tile([0, 1, 2], count), 100 * np.exp(y.ravel()), "ABH"
     )
     ticks = ticks[(ticks.rows["symbol"] != 1) | (ticks.rows["ts"] < START + 7000 * SECOND)]
     desk = Desk({"pairs": [("H", "A")]}, portfolio={"positions": {"A": 1000, "B": -400}, "hedge": "H"})

@@ -48,14 +48,7 @@ def test_bad_and_retained_messages_are_counted_and_odd_symbols_stay_one_topic_le
     monitor = connect(broker)
     monitor.send("ticks/a%2Fb%2B%23%25", {"ts": START - 3600 * 10**9, "price": 1}, retain=True)
     service = start("run", "--mqtt", broker.url, "--symbol", "a/b+#%", "--every", "1s").wait_for("connected")
-    for bad in (
-        b"{",
-        b"\xff",
-        b"[" * 5000,
-        {"ts": START, "price": 0},
-        {"ts": START, "price": "NaN"},
-        {"price": 1},
-    ):
+    for bad in (b"{", b"\xff", b"[" * 5000, {"ts": START, "price": 0}, {"ts": START, "price": "NaN"}, {"price": 1}):
         monitor.send("ticks/a%2Fb%2B%23%25", bad)
     monitor.send("ticks/a%2Fb%2B%23%25", [{"ts": START + i * 10**9, "price": 5} for i in range(4)], qos=0)
     assert monitor.until_read(11)["dropped"] == {"retained": 1, "malformed": 3, "bad_price": 2, "bad_time": 1}
@@ -77,10 +70,7 @@ def test_starts_before_its_broker_outlives_a_restart_and_leaves_a_will(new_broke
     service.wait_for("connected", 2)
     connect(broker).send("ticks/A", as_dicts(TICKS)[5:9])
     monitor.until_read(9)
-    assert (
-        at(monitor.status["valid_until"]) > at(monitor.status["time"])
-        and service.said.count("cannot reach") == 1
-    )
+    assert at(monitor.status["valid_until"]) > at(monitor.status["time"]) and service.said.count("cannot reach") == 1
     service.stop(signal.SIGKILL)
     until(lambda: monitor.status["state"] == "offline")
     assert monitor.messages[-1][0] == "rtvol/status/desk%2F1"
@@ -88,9 +78,9 @@ def test_starts_before_its_broker_outlives_a_restart_and_leaves_a_will(new_broke
 
 def test_an_unread_stdout_stalls_nothing(broker, connect, start, cli, ticks_file):
     monitor = connect(broker)
-    service = start(
-        "run", "--mqtt", broker.url, "--pair", "A", "H", "--every", "1s", stdout=subprocess.PIPE
-    ).wait_for("connected")
+    service = start("run", "--mqtt", broker.url, "--pair", "A", "H", "--every", "1s", stdout=subprocess.PIPE).wait_for(
+        "connected"
+    )
     cli("publish", ticks_file, "--mqtt", broker.url)
     monitor.until_read(len(TICKS))
     assert service.stop() == 0 and len(finals(monitor.updates)) == 900
@@ -105,8 +95,7 @@ def test_field_paths_and_the_record_command(broker, connect, start, tmp_path):
     sender = connect(broker)
     for name in "AH":
         sender.send(
-            f"md/{name}",
-            [{"d": {"T": t["ts"], "p": str(t["price"])}} for t in as_dicts(TICKS) if t["symbol"] == name],
+            f"md/{name}", [{"d": {"T": t["ts"], "p": str(t["price"])}} for t in as_dicts(TICKS) if t["symbol"] == name]
         )
     until(lambda: sum(path.read_text().count("\n") - 1 for path in (tmp_path / "r").iterdir()) == len(TICKS))
     assert recorder.stop() == 0 and f"{len(TICKS):,} used" in recorder.said
@@ -132,16 +121,12 @@ def test_a_warm_start_joins_the_live_feed_as_if_unbroken(broker, connect, start,
 def test_real_bitcoin_through_the_broker(broker, connect, start):
     path, estimators = DATA / "pairs" / "btc_three_venues.parquet", ["siml", "msrv", "rv"]
     monitor, flags = connect(broker), [word for name in estimators for word in ("--estimator", name)]
-    service = start("run", "--mqtt", broker.url, "--pair", "HYPERLIQUID", "BINANCE", *flags).wait_for(
-        "connected"
-    )
+    service = start("run", "--mqtt", broker.url, "--pair", "HYPERLIQUID", "BINANCE", *flags).wait_for("connected")
     assert start("publish", path, "--mqtt", broker.url, "--speed", "max").ended() == 0
     monitor.until_read(209_584)
     service.stop()
     until(lambda: monitor.status["state"] == "stopped")
-    assert finals(monitor.updates) == finals(
-        rtvol.replay(path, [("HYPERLIQUID", "BINANCE")], estimators=estimators)
-    )
+    assert finals(monitor.updates) == finals(rtvol.replay(path, [("HYPERLIQUID", "BINANCE")], estimators=estimators))
     for name, ratio in zip(estimators, [1, 1, 0.1], strict=True):
         found = sorted(u["hedge_ratio"] for u in monitor.updates if u["estimator"] == name and u["n"] > 3000)
         assert found[len(found) // 2] == pytest.approx(ratio, abs=0.11)
@@ -162,9 +147,7 @@ def certificate(folder, name, *extensions):
         "2",
     ]
     subprocess.run(
-        [*command, "-subj", f"/CN={name}", "-keyout", key, "-out", pem, *extensions],
-        check=True,
-        capture_output=True,
+        [*command, "-subj", f"/CN={name}", "-keyout", key, "-out", pem, *extensions], check=True, capture_output=True
     )
     return pem, key
 
@@ -178,7 +161,8 @@ def test_tls_with_a_client_certificate_and_a_password_that_is_never_shown(
     )
     subprocess.run(["mosquitto_passwd", "-b", "-c", tmp_path / "users", "desk", "open-sesame"], check=True)
     broker = new_broker(
-        f"certfile {server}\nkeyfile {server_key}\ncafile {client}\nrequire_certificate true\npassword_file {tmp_path}/users"
+        f"certfile {server}\nkeyfile {server_key}\ncafile {client}\n"
+        f"require_certificate true\npassword_file {tmp_path}/users"
     ).start()
     url, ours = f"mqtts://desk@127.0.0.1:{broker.port}", ["--tls-cert", client, "--tls-key", client_key]
     (password := tmp_path / "password").write_text("open-sesame\n")
@@ -205,10 +189,7 @@ def test_tls_with_a_client_certificate_and_a_password_that_is_never_shown(
     monkeypatch.setenv("RTVOL_MQTT_PASSWORD", "wrong-sesame")
     refusals = {"Not authorized": publish(*ours, "--tls-ca", server)}
     monkeypatch.setenv("RTVOL_MQTT_PASSWORD", "open-sesame")
-    refusals |= {
-        "CERTIFICATE_VERIFY_FAILED": publish(*ours),
-        "client certificate": publish("--tls-ca", server),
-    }
+    refusals |= {"CERTIFICATE_VERIFY_FAILED": publish(*ours), "client certificate": publish("--tls-ca", server)}
     refusals |= {"process list": publish(url=url.replace("desk", "desk:open-sesame"))}
     for words, result in refusals.items():
         assert result.code == 2 and words in result.err and "sesame" not in result.err
@@ -229,9 +210,7 @@ def test_a_full_disk_stops_the_service_and_loses_nothing(broker, connect, start,
     assert service.ended() == 2 and "cannot write the journal" in service.said
     until(lambda: monitor.status["state"] != "online")
     start(*flags)
-    assert until(lambda: monitor.status["state"] == "online") and monitor.until_read(len(TICKS))[
-        "read"
-    ] == len(TICKS)
+    assert until(lambda: monitor.status["state"] == "online") and monitor.until_read(len(TICKS))["read"] == len(TICKS)
     expected = {row for row in replayed(ticks_file) if dict(row)["time"] < "2026-03-02T14:45"}
     until(lambda: finals(monitor.updates) == expected, 20)
     second = start(*flags)

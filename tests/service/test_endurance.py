@@ -28,13 +28,9 @@ long = [pytest.mark.long, pytest.mark.timeout(1800)]
     [(False, 4, 1), pytest.param(True, 20, 5, marks=[*long, needs_data])],
     ids=["short", "full"],
 )
-def test_kills_and_broker_restarts_change_no_final_update(
-    broker, connect, start, tmp_path, real, kills, restarts
-):
+def test_kills_and_broker_restarts_change_no_final_update(broker, connect, start, tmp_path, real, kills, restarts):
     source = (
-        DATA / "pairs" / "btc_three_venues.parquet"
-        if real
-        else write_csv(tmp_path / "t.csv", pair_ticks(8000, 86_400))
+        DATA / "pairs" / "btc_three_venues.parquet" if real else write_csv(tmp_path / "t.csv", pair_ticks(8000, 86_400))
     )
     pair, rng, monitor = ["HYPERLIQUID", "BINANCE"] if real else ["A", "H"], random.Random(0), connect(broker)
     flags = [
@@ -51,9 +47,9 @@ def test_kills_and_broker_restarts_change_no_final_update(
         tmp_path / "s",
     ]
     service = start(*flags).wait_for("connected")
-    publisher = start(
-        "publish", source, "--mqtt", broker.url, "--speed", 86_400 / (4.5 * (kills + restarts))
-    ).wait_for("connected")
+    publisher = start("publish", source, "--mqtt", broker.url, "--speed", 86_400 / (4.5 * (kills + restarts))).wait_for(
+        "connected"
+    )
     for event in rng.sample(["kill"] * kills + ["restart"] * restarts, kills + restarts):
         time.sleep(rng.uniform(0.3, 4))
         if event == "kill":
@@ -63,15 +59,11 @@ def test_kills_and_broker_restarts_change_no_final_update(
             broker.stop()
             broker.start()
     assert publisher.ended() == 0
-    *expected, _, _ = rtvol.replay(
-        source, [pair], estimators=["auto", "siml"]
-    )  # the last two wait for more ticks
+    *expected, _, _ = rtvol.replay(source, [pair], estimators=["auto", "siml"])  # the last two wait for more ticks
     until(lambda: len(finals(monitor.updates)) >= len(expected))
     assert finals(monitor.updates) == finals(expected)
     counts = monitor.until_read(209_584 if real else 1)
-    print(
-        f"\n{len(expected):,} final updates equal; {sum(u['final'] for u in monitor.updates):,} delivered; {counts}"
-    )
+    print(f"\n{len(expected):,} final updates equal; {sum(u['final'] for u in monitor.updates):,} delivered; {counts}")
 
 
 @pytest.mark.parametrize("qos", [0, 1])
@@ -102,13 +94,12 @@ def test_a_flood_is_bounded_and_accounted_for(broker, connect, start, qos, secon
     sender.disconnect()
     sizes.append(service.memory_mb())
     print(
-        f"\nQoS {qos}: {sent / took:,.0f} ticks a second against {taken / took:,.0f}; {sizes[0]:.0f} MB, at most {max(sizes):.0f}; {counts}"
+        f"\nQoS {qos}: {sent / took:,.0f} ticks a second against {taken / took:,.0f}; "
+        f"{sizes[0]:.0f} MB, at most {max(sizes):.0f}; {counts}"
     )
     assert counts["used"] + counts["waiting"] + counts["dropped"].get("overload", 0) == sent
     assert (
-        ("overload" in counts["dropped"]) == (qos == 0)
-        and "overloaded" in service.said
-        and "lost" not in service.said
+        ("overload" in counts["dropped"]) == (qos == 0) and "overloaded" in service.said and "lost" not in service.said
     )
     assert max(sizes) < sizes[0] + 200
 
@@ -123,16 +114,14 @@ def steady(part, count=1_000_000, gap=10**6):
 
 @pytest.mark.long
 def test_memory_is_flat_over_fifty_million_ticks():
-    engine, sizes = (
-        rtvol.Engine([("A", "H")], windows=["1m", "10m"], every="10s", estimators=["auto", "siml"]),
-        [],
-    )
+    engine, sizes = (rtvol.Engine([("A", "H")], windows=["1m", "10m"], every="10s", estimators=["auto", "siml"]), [])
     for part in range(50):
         engine.push(steady(part))
         with open("/proc/self/statm") as file:
             sizes.append(int(file.read().split()[1]) * 4096 / 2**20)
     print(
-        f"\nmost memory over ticks 5 to 10 million: {max(sizes[5:10]):.0f} MB; over the last 40 million: {max(sizes[10:]):.0f} MB"
+        f"\nmost memory over ticks 5 to 10 million: {max(sizes[5:10]):.0f} MB; "
+        f"over the last 40 million: {max(sizes[10:]):.0f} MB"
     )
     assert engine.counts.read == 50_000_000 and max(sizes[10:]) < 1.1 * max(sizes[5:10])
 
@@ -144,11 +133,8 @@ def test_a_million_points_come_back_from_a_checkpoint(broker, connect, start, tm
     ):
         worker.start(steady(part) for part in range(2))
     monitor = connect(broker)
-    start(
-        "run", "--mqtt", broker.url, "--pair", "A", "H", "--every", "1s", "--state", tmp_path / "s"
-    ).wait_for("connected")
-    monitor.send("ticks/A", {"ts": START + 2002 * 10**9, "price": 100})
-    assert (
-        until(lambda: [u for u in monitor.updates if u["final"] and u["time"].endswith("03:20Z")])[0]["n"]
-        > 999_900
+    start("run", "--mqtt", broker.url, "--pair", "A", "H", "--every", "1s", "--state", tmp_path / "s").wait_for(
+        "connected"
     )
+    monitor.send("ticks/A", {"ts": START + 2002 * 10**9, "price": 100})
+    assert until(lambda: [u for u in monitor.updates if u["final"] and u["time"].endswith("03:20Z")])[0]["n"] > 999_900

@@ -24,12 +24,7 @@ from tests.support.made import finals, pair_ticks
 TICKS = pair_ticks(1500, 1200, jumps=2)
 TICKS.rows["id"] = np.arange(len(TICKS))
 BATCHES = [TICKS[start : start + 100] for start in range(0, len(TICKS), 100)]
-OPTIONS = {
-    "pairs": [("A", "H")],
-    "windows": ["5m"],
-    "every": "20s",
-    "estimators": ["auto", "msrv", "siml", "hy"],
-}
+OPTIONS = {"pairs": [("A", "H")], "windows": ["5m"], "every": "20s", "estimators": ["auto", "msrv", "siml", "hy"]}
 
 
 class Kept:
@@ -117,11 +112,7 @@ def later_format(folder):
 @pytest.mark.parametrize(
     "harm, options, words",
     [
-        (
-            lambda folder: flip(newest(folder, "journal"), -9000),
-            {},
-            "journal.*is damaged.*Nothing was changed",
-        ),
+        (lambda folder: flip(newest(folder, "journal"), -9000), {}, "journal.*is damaged.*Nothing was changed"),
         (lambda folder: [flip(path, 40) for path in folder.glob("checkpoint*")], {}, "no sound checkpoint"),
         (later_format, {}, "format 2.*upgrade rtvol"),
         (lambda folder: None, {"sample": "1s"}, "sample = refresh, and now it is 1s"),
@@ -195,9 +186,7 @@ def test_what_format_1_stored_still_opens_whole(tmp_path):
     )
 
 
-@given(
-    st.sampled_from(["checkpoint", "journal"]), st.floats(0, 1), st.integers(0, 300), st.binary(max_size=12)
-)
+@given(st.sampled_from(["checkpoint", "journal"]), st.floats(0, 1), st.integers(0, 300), st.binary(max_size=12))
 def test_fuzz_any_damage_is_survived_or_refused(tmp_path, kind, share, cut, piece):
     shutil.rmtree(tmp_path)
     shutil.copytree(STORED / "state", tmp_path)

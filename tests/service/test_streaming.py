@@ -49,11 +49,7 @@ async def test_a_silent_feed_keeps_the_schedule_and_its_backlog_still_counts():
     last_final = [update for update in found[: found.index(repeats[0])] if update.final][-1]
     assert len(repeats) >= 2 and {update.hedge_ratio for update in repeats} == {last_final.hedge_ratio}
     for early, late in zip(repeats, repeats[1:], strict=False):
-        assert (
-            late.asset_age_s - early.asset_age_s
-            == pytest.approx((at(late.time) - at(early.time)) / SECOND)
-            != 0
-        )
+        assert late.asset_age_s - early.asset_age_s == pytest.approx((at(late.time) - at(early.time)) / SECOND) != 0
     assert finals(found) == finals(run(TICKS, **options)[0])
 
 
@@ -93,10 +89,7 @@ async def test_a_dead_sink_loses_only_its_own_updates_and_says_how_many(caplog):
     dead, sound = WriterSink("dead", Stuck()), WriterSink("sound", written := Stuck())
     dead.outbox.most = 20
     written.freed.set()
-    service, statuses = (
-        Service(Desk(OPTIONS), [make_feed(messages(TICKS), Access())], Outlets([dead, sound])),
-        [],
-    )
+    service, statuses = (Service(Desk(OPTIONS), [make_feed(messages(TICKS), Access())], Outlets([dead, sound])), [])
     service.on_status.append(statuses.append)
     await service.run()
     assert finals(written.rows) == finals(run(TICKS, **OPTIONS)[0])

@@ -22,7 +22,8 @@ from tests.support.made import START, as_dicts, pair_ticks, write_csv
 ROOT = Path(__file__).parents[2]
 EVIL = "<img src=x onerror=alert(1)>"
 CHROMIUM = os.environ.get("RTVOL_CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
-OFFLINE = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+OFFLINE = "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
+OFFLINE += "--disable-component-update --disable-sync"
 
 
 @pytest.fixture
@@ -36,9 +37,7 @@ def page():
         opened.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
         opened.on(
             "request",
-            lambda request: (
-                request.url.startswith(("http://127.0.0.1", "file:")) or faults.append(request.url)
-            ),
+            lambda request: request.url.startswith(("http://127.0.0.1", "file:")) or faults.append(request.url),
         )
         opened.set_default_timeout(60_000)
         yield opened
@@ -61,10 +60,7 @@ def test_the_dashboard_follows_a_live_service(page, broker, connect, start):
             and page.inner_text("td.asset_vol") == f"{update.asset_vol:.1%}"
         )
     assert page.inner_text("td.pair") == f"{EVIL} on H" and page.locator("img").count() == 0
-    assert (
-        page.locator("#hedge-ratio polygon.band").count()
-        and page.locator("#hedge-ratio polyline.dashed").count()
-    )
+    assert page.locator("#hedge-ratio polygon.band").count() and page.locator("#hedge-ratio polyline.dashed").count()
     assert fetch(port, "/readyz")[0] == 200 and page.is_hidden("#banner")
     assert {u["estimator"] for u in monitor.updates} == {"auto"}, "the plain estimate is for the page alone"
 
@@ -137,68 +133,44 @@ def test_routes_metrics_schemas_and_the_grafana_file(broker, connect, start, tmp
     ticks = pair_ticks(1500, 900, names=[name, "H"], start=START + 19 * SECOND)
     monitor.send("ticks/all", as_dicts(ticks))
     monitor.until_read(len(ticks))
-    latest = until(
-        lambda: (rows := json.loads(fetch(port, "/api/updates")[1])) == monitor.updates[-2:] and rows
-    )
+    latest = until(lambda: (rows := json.loads(fetch(port, "/api/updates")[1])) == monitor.updates[-2:] and rows)
     samples = [
-        sample
-        for family in text_string_to_metric_families(fetch(port, "/metrics")[1])
-        for sample in family.samples
+        sample for family in text_string_to_metric_families(fetch(port, "/metrics")[1]) for sample in family.samples
     ]
     values = {(sample.name, sample.labels.get("asset")): sample.value for sample in samples}
-    assert (
-        values["rtvol_hedge_ratio", name] == latest[0]["hedge_ratio"]
-        and ("rtvol_hedge_ratio", "H") not in values
-    )
+    assert values["rtvol_hedge_ratio", name] == latest[0]["hedge_ratio"] and ("rtvol_hedge_ratio", "H") not in values
     assert (
         values["rtvol_ticks_read_total", None]
         == len(ticks)
         == json.loads(fetch(port, "/api/status")[1])["counts"]["read"]
     )
-    charted = set(
-        re.findall(r"rtvol_\w+", json.dumps(json.loads((ROOT / "examples" / "grafana.json").read_text())))
-    )
+    charted = set(re.findall(r"rtvol_\w+", json.dumps(json.loads((ROOT / "examples" / "grafana.json").read_text()))))
     assert len(charted) > 8 and charted <= {sample.name for sample in samples}
 
-    assert (
-        fetch(port, "/api/updates", "POST")[0] == 405 and fetch(port, "/", Host="rebound.example")[0] == 403
-    )
-    validator = jsonschema.Draft202012Validator(
-        json.loads((ROOT / "docs" / "schemas" / "update.json").read_text())
-    )
-    assert (
-        list(validator.schema["properties"]) == list(latest[0])
-        and len({u["status"] for u in monitor.updates}) > 1
-    )
+    assert fetch(port, "/api/updates", "POST")[0] == 405 and fetch(port, "/", Host="rebound.example")[0] == 403
+    validator = jsonschema.Draft202012Validator(json.loads((ROOT / "docs" / "schemas" / "update.json").read_text()))
+    assert list(validator.schema["properties"]) == list(latest[0]) and len({u["status"] for u in monitor.updates}) > 1
     assert [error.message for update in monitor.updates for error in validator.iter_errors(update)] == []
     assert not validator.is_valid(latest[0] | {"corr": 2})
 
 
 def test_the_tick_schema_fits_what_publish_sends(broker, connect, cli, tmp_path):
-    validator = jsonschema.Draft202012Validator(
-        json.loads((ROOT / "docs" / "schemas" / "tick.json").read_text())
-    )
+    validator = jsonschema.Draft202012Validator(json.loads((ROOT / "docs" / "schemas" / "tick.json").read_text()))
     listener, ticks = connect(broker, "ticks/#"), pair_ticks(200, 5)
     cli("publish", write_csv(tmp_path / "t.csv", ticks), "--mqtt", broker.url)
     until(lambda: sum(map(len, listener.on("ticks/"))) == len(ticks))
-    assert all(
-        topic == f"ticks/{tick['symbol']}" for topic, message, _ in listener.messages for tick in message
-    )
+    assert all(topic == f"ticks/{tick['symbol']}" for topic, message, _ in listener.messages for tick in message)
     assert all(
         map(
             validator.is_valid,
             [*listener.on("ticks/"), *cli("simulate", "--ticks", "9").rows, {"ts": 1, "bid": "1", "ask": 2}],
         )
     )
-    assert not any(
-        map(validator.is_valid, [{"ts": 1}, {"price": 1}, {"ts": 1, "price": 0}, {"ts": 1, "bid": 1}])
-    )
+    assert not any(map(validator.is_valid, [{"ts": 1}, {"price": 1}, {"ts": 1, "price": 0}, {"ts": 1, "bid": 1}]))
 
 
 def test_a_replay_stays_up_to_be_looked_at(start, tmp_path):
     port, source = free_port(), write_csv(tmp_path / "t.csv", pair_ticks())
     replay = start("replay", source, "--pair", "A", "H", "--http", port).wait_for("stays up")
-    assert json.loads(fetch(port, "/api/updates")[1]) == [
-        list(rtvol.replay(source, [("A", "H")]))[-1].to_dict()
-    ]
+    assert json.loads(fetch(port, "/api/updates")[1]) == [list(rtvol.replay(source, [("A", "H")]))[-1].to_dict()]
     assert replay.stop() == 0

@@ -115,9 +115,7 @@ class Client:
         self._client = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2, os.urandom(8).hex(), clean_session=False)
         self._client.on_connect = lambda client, *_: client.subscribe(topic, 1)
         self._client.on_subscribe = lambda *_: self._subscribed.append(True)
-        self._client.on_message = lambda _, __, m: self.messages.append(
-            (m.topic, json.loads(m.payload), m.retain)
-        )
+        self._client.on_message = lambda _, __, m: self.messages.append((m.topic, json.loads(m.payload), m.retain))
         self._client.reconnect_delay_set(1, 1)
         self._client.connect("127.0.0.1", port)
         self._client.loop_start()
@@ -136,14 +134,10 @@ class Client:
 
     @property
     def status(self):
-        return next(
-            (row for topic, row, _ in reversed(self.messages) if topic.startswith("rtvol/status/")), {}
-        )
+        return next((row for topic, row, _ in reversed(self.messages) if topic.startswith("rtvol/status/")), {})
 
     def until_read(self, count, seconds=120):
-        return until(
-            lambda: (counts := self.status.get("counts", {})).get("read", 0) >= count and counts, seconds
-        )
+        return until(lambda: (counts := self.status.get("counts", {})).get("read", 0) >= count and counts, seconds)
 
     def close(self):
         self._client.disconnect()

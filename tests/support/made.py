@@ -11,9 +11,7 @@ from rtvol.times import SECOND, instant_of
 from validation.runner import DATA
 
 START = 1_772_461_800 * SECOND  # Monday 2026-03-02, 14:30 UTC
-needs_data = pytest.mark.skipif(
-    not DATA.is_dir(), reason="the real ticks are absent; RTVOL_DATA names their folder"
-)
+needs_data = pytest.mark.skipif(not DATA.is_dir(), reason="the real ticks are absent; RTVOL_DATA names their folder")
 
 
 def at(text):
@@ -49,9 +47,7 @@ def write_csv(path, *batches):
 
 def run(*messages, **options):
     """Push each message, then flush. Returns the updates and the counts."""
-    engine = rtvol.Engine(
-        **{"estimators": ["rv"], **({} if "pairs" in options else {"symbols": ["A"]}), **options}
-    )
+    engine = rtvol.Engine(**{"estimators": ["rv"], **({} if "pairs" in options else {"symbols": ["A"]}), **options})
     updates = [update for message in messages for update in engine.push(message)] + engine.flush()
     counts = engine.counts
     assert counts.read == counts.used + sum(counts.dropped.values()) and not counts.waiting
@@ -61,6 +57,4 @@ def run(*messages, **options):
 def finals(rows):
     """The distinct final updates, without the one field that follows the wall clock."""
     rows = [row if isinstance(row, dict) else row.to_dict() for row in rows]
-    return {
-        tuple((row | {"valid_until": None}).items()) for row in rows if row.get("final") and "asset" in row
-    }
+    return {tuple((row | {"valid_until": None}).items()) for row in rows if row.get("final") and "asset" in row}

@@ -17,9 +17,7 @@ def on_scales(y, scales):
 def siml(y, m):
     n, returns = len(y) - 1, np.diff(y, axis=0)
     places = np.pi * (np.arange(n) + 0.5) / (2 * n + 1)
-    z = np.array([np.cos((2 * k - 1) * places) @ returns for k in range(1, m + 1)]) * np.sqrt(
-        2 * n / (n + 0.5)
-    )
+    z = np.array([np.cos((2 * k - 1) * places) @ returns for k in range(1, m + 1)]) * np.sqrt(2 * n / (n + 0.5))
     return z.T @ z / m
 
 

@@ -40,9 +40,7 @@ def stamp_texts(times: pl.Series, dates: pl.Series | None, reader: StampReader) 
         return (
             _as_text(dates)
             + " "
-            + texts.str.zfill(-(-longest // 3) * 3)
-            .str.replace(r"^(..)(..)(..)", "$1:$2:$3.")
-            .str.strip_suffix(".")
+            + texts.str.zfill(-(-longest // 3) * 3).str.replace(r"^(..)(..)(..)", "$1:$2:$3.").str.strip_suffix(".")
         )
     counts = texts.cast(pl.Int64, strict=False)
     if reader.scale and longest and (counts < 2 * DAY // reader.scale).all():
@@ -137,6 +135,4 @@ def why_unreadable(value: object, reader: StampReader) -> str:
     except BadTick as error:
         return str(error)
     skipped = isinstance(value, str) and split_clock(value) or hasattr(value, "hour")
-    return (
-        f"the time {value} does not exist in {reader.zone}" if skipped else f"cannot read the time {value!r}"
-    )
+    return f"the time {value} does not exist in {reader.zone}" if skipped else f"cannot read the time {value!r}"

@@ -44,14 +44,10 @@ def _from_pandas(frame: Any) -> pl.DataFrame:
 def _tables(lazy: pl.LazyFrame, name: str, chosen: Mapping[str, str], symbol: str | None) -> Iterator[Table]:
     schema = lazy.collect_schema()
     names, times = schema.names(), [c for c, kind in enumerate(schema.dtypes()) if kind == pl.Datetime]
-    layout = vendors.adjust(
-        layout_of(names, chosen, symbol, name, times[0] if len(times) == 1 else None), chosen
-    )
+    layout = vendors.adjust(layout_of(names, chosen, symbol, name, times[0] if len(times) == 1 else None), chosen)
     for column in layout.columns:
         if schema[names[column]].is_nested() or schema[names[column]] in (pl.Binary, pl.Object, pl.Duration):
-            raise RtvolError(
-                f"{name}: cannot use the column {names[column]!r}, of type {schema[names[column]]}"
-            )
+            raise RtvolError(f"{name}: cannot use the column {names[column]!r}, of type {schema[names[column]]}")
     lazy, start = lazy.select(pl.nth(column).alias(str(column)) for column in layout.columns), 0
     while True:
         frame = lazy.slice(start, _ROWS).collect()
@@ -108,9 +104,7 @@ def dbn_tables(stream: Stream) -> Iterator[Table]:
                 continue
             key = str(record.instrument_id)
             if levels := getattr(record, "levels", None):
-                sides = [
-                    0.0 if px == _NO_DBN_PRICE else px / 1e9 for px in (levels[0].bid_px, levels[0].ask_px)
-                ]
+                sides = [0.0 if px == _NO_DBN_PRICE else px / 1e9 for px in (levels[0].bid_px, levels[0].ask_px)]
                 rows.append((record.ts_event, symbols.get(key, key), None, *sides))
             elif isinstance(record, dbn.TradeMsg):
                 price = 0.0 if record.price == _NO_DBN_PRICE else record.price / 1e9

@@ -29,17 +29,14 @@ class Shape(NamedTuple):
 
 def _cells(line: str, separator: str) -> list[str]:
     try:
-        return [
-            cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
-        ]
+        return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
         return []
 
 
 def _is_data(row: list[str]) -> bool:
     return sum(bool(_VALUE.fullmatch(cell) or _TIME.fullmatch(cell)) for cell in row) >= 2 and (
-        any(re.search(r"\d[.,:]\d|\d{7}", cell) for cell in row)
-        or not named_roles(row).keys() & {"ts", "date"}
+        any(re.search(r"\d[.,:]\d|\d{7}", cell) for cell in row) or not named_roles(row).keys() & {"ts", "date"}
     )
 
 
@@ -159,11 +156,5 @@ def tables(
         wanted = ~blank & frame[str(time)].ne_missing(shape.layout.names[time])
         numbers = (wanted & ~overlong).arg_true() + line
         dropped = Counter(malformed=int(overlong.sum()))
-        fault = (
-            f"line {int(overlong.arg_true()[0]) + line} has more cells than the header"
-            if overlong.any()
-            else None
-        )
-        yield Table(
-            shape.layout, frame.filter(wanted & ~overlong), numbers, "line", +dropped, fault, shape.separator
-        )
+        fault = f"line {int(overlong.arg_true()[0]) + line} has more cells than the header" if overlong.any() else None
+        yield Table(shape.layout, frame.filter(wanted & ~overlong), numbers, "line", +dropped, fault, shape.separator)

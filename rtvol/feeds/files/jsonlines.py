@@ -20,9 +20,7 @@ def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
     for key, value in record.items():
         flat.update(
-            _flat(value, f"{prefix}{key}.")
-            if type(value) is dict and len(prefix) < 200
-            else {prefix + key: value}
+            _flat(value, f"{prefix}{key}.") if type(value) is dict and len(prefix) < 200 else {prefix + key: value}
         )
     return flat
 
@@ -51,9 +49,7 @@ def _text(value: Any) -> str | None:
     return None if value is None or value == "" else str(value).encode(errors="replace").decode()
 
 
-def _table(
-    lines: list[tuple[int, str]], name: str, chosen: Mapping[str, str], symbol: str | None
-) -> Table | int:
+def _table(lines: list[tuple[int, str]], name: str, chosen: Mapping[str, str], symbol: str | None) -> Table | int:
     """A table, or the number of broken lines if there is not one tick."""
     for exact in (False, True):
         records, numbers, broken = _records(lines, exact, name)
@@ -74,9 +70,7 @@ def _table(
         else:
             columns.append(pl.Series(str(column), list(map(_text, values)), pl.String))
     fault = f"line {broken[0]} is not a JSON tick" if broken else None
-    return Table(
-        layout, pl.DataFrame(columns), pl.Series(numbers), "line", +Counter(malformed=len(broken)), fault
-    )
+    return Table(layout, pl.DataFrame(columns), pl.Series(numbers), "line", +Counter(malformed=len(broken)), fault)
 
 
 def tables(
@@ -92,9 +86,7 @@ def tables(
             try:
                 parse(text)
             except BadTick as error:
-                raise RtvolError(
-                    f"{name} is not one JSON array ({error}); write a tick on each line"
-                ) from None
+                raise RtvolError(f"{name} is not one JSON array ({error}); write a tick on each line") from None
             lines = [(1, text)]
         table = _table(lines, name, chosen, symbol)
         yield table if isinstance(table, Table) else +Counter(malformed=table)

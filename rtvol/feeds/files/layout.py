@@ -51,9 +51,7 @@ class Layout:
         return sorted({*self.roles.values(), *self.wide})
 
     def __str__(self) -> str:
-        parts = [
-            f"{role} = {self.names[column] or f'column {column + 1}'}" for role, column in self.roles.items()
-        ]
+        parts = [f"{role} = {self.names[column] or f'column {column + 1}'}" for role, column in self.roles.items()]
         parts += [f"prices of {listing(self.names[column] for column in self.wide)}"] if self.wide else []
         parts += [f"zone {self.tz}"] if self.tz else []
         return (f"{self.vendor}: " if self.vendor else "") + ", ".join(parts)
@@ -69,13 +67,9 @@ def parse_columns(given: str | Mapping[str, str | int] | None) -> dict[str, str]
     """--columns as role=name or role=number."""
     if isinstance(given, str):
         if not all("=" in part for part in given.split(",")):
-            raise RtvolError(
-                f"--columns {given!r} should look like ts=when,price=px, or ts=1,price=3 by position"
-            )
+            raise RtvolError(f"--columns {given!r} should look like ts=when,price=px, or ts=1,price=3 by position")
         given = dict(part.split("=", 1) for part in given.split(","))
-    chosen = {
-        role.strip().lower().replace("time", "ts"): str(name).strip() for role, name in (given or {}).items()
-    }
+    chosen = {role.strip().lower().replace("time", "ts"): str(name).strip() for role, name in (given or {}).items()}
     for role in chosen.keys() - set(ROLES):
         raise unknown("role in --columns", role, ROLES)
     return chosen
@@ -93,20 +87,14 @@ def named_roles(names: Sequence[str]) -> dict[str, int]:
     keys = [plain(name) for name in names]
     roles = {}
     for role, synonyms in _NAMES.items():
-        spelt = (
-            [key if key in synonyms else _TIME_SUFFIX.sub("", key) for key in keys] if role == "ts" else keys
-        )
+        spelt = [key if key in synonyms else _TIME_SUFFIX.sub("", key) for key in keys] if role == "ts" else keys
         if found := next((name for name in synonyms if name in spelt), None):
             roles[role] = spelt.index(found)
     return roles
 
 
 def layout_of(
-    names: Sequence[str],
-    chosen: Mapping[str, str],
-    symbol: str | None,
-    place: str,
-    time_column: int | None = None,
+    names: Sequence[str], chosen: Mapping[str, str], symbol: str | None, place: str, time_column: int | None = None
 ) -> Layout:
     """The layout under these column names. `time_column` holds times by its looks, whatever its name."""
     names, given = [name.strip() for name in names], {}
@@ -132,14 +120,10 @@ def layout_of(
             )
     if "ts" not in roles or (time_column is not None and len(keys[roles["ts"]]) == 1):
         if (column := roles.pop("date", time_column)) is None:
-            raise RtvolError(
-                f"{place}: no time column among {listing(names)}; name it with --columns ts=NAME"
-            )
+            raise RtvolError(f"{place}: no time column among {listing(names)}; name it with --columns ts=NAME")
         roles["ts"] = column
     layout = Layout(list(names), roles)
-    if re.search("utc|gmt", names[roles["ts"]], re.IGNORECASE) and not re.search(
-        r"[+-]\s*\d", names[roles["ts"]]
-    ):
+    if re.search("utc|gmt", names[roles["ts"]], re.IGNORECASE) and not re.search(r"[+-]\s*\d", names[roles["ts"]]):
         layout.tz = "UTC"
     if "price" not in roles and "bid" not in roles:
         _widen(layout, symbol, place)

@@ -19,9 +19,7 @@ from rtvol.ticks import NO_ID, TICK, text_id
 # TAQ's sale conditions for prints that are not the market's price now: averaged, derived, contingent,
 # settled on other terms, reported late, or official opens and closes.
 _OFF_MARKET = "[BW47VCNRPZUGHMQ9]"
-_QUOTED = re.compile(
-    r"^'(?=[' ]*[=+\-@\t\r])"
-)  # the apostrophe that keeps a spreadsheet from running a symbol
+_QUOTED = re.compile(r"^'(?=[' ]*[=+\-@\t\r])")  # the apostrophe that keeps a spreadsheet from running a symbol
 _CANCELLED = r"(?i)^(1|1\.0|true|t|yes|y|cancel.*|bust.*|delet.*|void.*|correct.*)$"
 
 
@@ -56,9 +54,7 @@ def _distinct(column: pl.Series) -> tuple[list[str], np.ndarray]:
     """The column's values, trimmed, and each row's place among them."""
     column = column.cast(pl.String).fill_null("")
     values = column.unique(maintain_order=True)
-    return [_QUOTED.sub("", value.strip()) for value in values], column.cast(
-        pl.Enum(values)
-    ).to_physical().to_numpy()
+    return [_QUOTED.sub("", value.strip()) for value in values], column.cast(pl.Enum(values)).to_physical().to_numpy()
 
 
 def _ids(column: pl.Series) -> np.ndarray:
@@ -67,9 +63,7 @@ def _ids(column: pl.Series) -> np.ndarray:
     odd = np.flatnonzero((ids < 0) & column.is_not_null().to_numpy())
     # A spreadsheet rounds long ids to 1.23E+15, which would make repeats of different trades.
     lost = text.cast(pl.String).gather(odd).str.contains(r"(?i)^(nan|-1|\d[.,]\d+e\+\d+)$")
-    ids[odd] = [
-        NO_ID if gone else text_id(str(value)) for value, gone in zip(text.gather(odd), lost, strict=True)
-    ]
+    ids[odd] = [NO_ID if gone else text_id(str(value)) for value, gone in zip(text.gather(odd), lost, strict=True)]
     return ids
 
 
@@ -95,9 +89,7 @@ class Normaliser:
                 given.noticed,
             )
             if layout.time_unit and self._stamps.day is None:
-                raise RtvolError(
-                    "its times count from midnight, and its name has no date; give --date YYYY-MM-DD"
-                )
+                raise RtvolError("its times count from midnight, and its name has no date; give --date YYYY-MM-DD")
         return self._stamps
 
     def time_column(self, table: Table) -> pl.Series:
@@ -180,9 +172,7 @@ class Normaliser:
         if self._symbol is None:
             codes = [self._symbols[name] if fit else -1 for name, fit in zip(names, usable, strict=True)]
             return np.array(codes)[index]
-        self._own_name = self._own_name or (
-            self._symbol if self._symbol in found else next(iter(found), None)
-        )
+        self._own_name = self._own_name or (self._symbol if self._symbol in found else next(iter(found), None))
         if self._own_name != self._symbol and set(found) - {self._own_name}:
             raise RtvolError(
                 f"it holds several symbols ({listing({self._own_name, *found})}); leave out {self._symbol}="

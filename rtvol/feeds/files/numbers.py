@@ -23,9 +23,7 @@ def decimal_mark(columns: list[pl.Series], separator: str | None) -> str | None:
         return "," if commas > points else "."
     example = text.filter(unsure & text.str.contains(",", literal=True))
     if len(example) and separator != ";":
-        raise RtvolError(
-            f"the price {example[0]!r} is ambiguous; give --decimal , or --decimal . to say which it is"
-        )
+        raise RtvolError(f"the price {example[0]!r} is ambiguous; give --decimal , or --decimal . to say which it is")
     return "," if len(example) else "." if unsure.any() else None
 
 
@@ -41,9 +39,7 @@ def prices(column: pl.Series, mark: str | None) -> np.ndarray:
         sound = text.str.contains(
             rf"^\+?(\d*|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})({point}\d*)?([eE][-+]?\d+)?$"
         )
-        number = (
-            text.str.replace_all(group, "").str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-        )
+        number = text.str.replace_all(group, "").str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
         absent = text.is_null() | text.str.to_lowercase().is_in([*_MISSING, ""])
         values = pl.select(
             pl.when(absent).then(None).when(sound).then(number.fill_null(-1.0)).otherwise(-1.0)

@@ -35,9 +35,7 @@ class Reader:
         understood: for each file, a line on how it was read.
     """
 
-    def __init__(
-        self, inputs: Any, options: ReadOptions, on_progress: Callable[[int], None] | None = None
-    ) -> None:
+    def __init__(self, inputs: Any, options: ReadOptions, on_progress: Callable[[int], None] | None = None) -> None:
         self._inputs, self._options, self._on_progress = inputs, options, on_progress
         self._spool = Spool(TICK)
         self._symbols = Codes("symbols", limits.SYMBOLS)
@@ -68,9 +66,7 @@ class Reader:
 
     def require(self, symbols: Iterable[str]) -> None:
         if missing := [name for name in symbols if name not in self._symbols]:
-            raise RtvolError(
-                f"no ticks for {listing(missing)}; the symbols seen are: {listing(sorted(self._symbols))}"
-            )
+            raise RtvolError(f"no ticks for {listing(missing)}; the symbols seen are: {listing(sorted(self._symbols))}")
 
     def _read_all(self) -> None:
         sources = []
@@ -129,15 +125,10 @@ class Reader:
                 if not len(rows):
                     continue
                 count += len(rows)
-                self.first, self.last = (
-                    min(self.first, int(rows["ts"].min())),
-                    max(self.last, int(rows["ts"].max())),
-                )
+                self.first, self.last = (min(self.first, int(rows["ts"].min())), max(self.last, int(rows["ts"].max())))
                 if rows.dtype == QUOTE:
                     one_sided += int(np.sum((rows["bid"] == 0) != (rows["ask"] == 0)))
-                (quotes if rows.dtype == QUOTE else self._spool).add(
-                    rows if self._as_recorded else order.sort(rows)
-                )
+                (quotes if rows.dtype == QUOTE else self._spool).add(rows if self._as_recorded else order.sort(rows))
                 if self._on_progress:
                     self._on_progress(len(rows))
             if order.newest_first:
@@ -145,45 +136,30 @@ class Reader:
                 quotes.runs.reverse()
             if quotes.runs and normaliser.layout:
                 # Where nearly every row has one zero side, that is how the file writes "no change".
-                unchanged = normaliser.layout.zero_is_unchanged or (
-                    one_sided > 0.9 * count and not normaliser.venues
-                )
-                self._spool_mids(
-                    quotes, QuoteBook(len(self._symbols), len(normaliser.venues), unchanged), normaliser
-                )
+                unchanged = normaliser.layout.zero_is_unchanged or (one_sided > 0.9 * count and not normaliser.venues)
+                self._spool_mids(quotes, QuoteBook(len(self._symbols), len(normaliser.venues), unchanged), normaliser)
         self._report(name, normaliser, order, sum(run.size for run in self._spool.runs[kept:]))
 
     def _spool_mids(self, quotes: Spool, book: QuoteBook, normaliser: Normaliser) -> None:
         for batch in quotes.merged():
             rows = book.ticks(batch)
-            usable, missing = (
-                (rows["price"] > 0) & (rows["price"] < np.inf),
-                int(np.isnan(rows["price"]).sum()),
-            )
+            usable, missing = ((rows["price"] > 0) & (rows["price"] < np.inf), int(np.isnan(rows["price"]).sum()))
             normaliser.dropped += Counter(one_sided=missing, bad_price=int(np.sum(~usable)) - missing)
             self._spool.add(rows.compress(usable))
 
     def _report(self, name: str, normaliser: Normaliser, order: "_Order", count: int) -> None:
         faults, dropped, layout = normaliser.faults, normaliser.dropped, normaliser.layout
-        if (
-            dropped["bad_time"] + dropped["bad_price"] + dropped["malformed"]
-            and not count
-            and name != "the data frame"
-        ):
+        if dropped["bad_time"] + dropped["bad_price"] + dropped["malformed"] and not count and name != "the data frame":
             first = next(iter(faults.values()), ", ".join(f"{reason} {n}" for reason, n in dropped.items()))
             raise RtvolError(f"{name}: no row is a usable tick; {first}")
         for reason, fault in faults.items():
             log.warning("%s, %s (%s skipped as %s)", name, fault, f"{dropped[reason]:,}", reason)
         if order.disordered and name != "the data frame":
             log.warning(
-                "%s is %s; it has been sorted",
-                name,
-                "newest first" if order.newest_first else "not in time order",
+                "%s is %s; it has been sorted", name, "newest first" if order.newest_first else "not in time order"
             )
         if layout and layout.zone_hint and "zone" in self._options.noticed and not self._options.tz:
-            log.warning(
-                "%s looks like %s, whose times are local: add --tz %s", name, layout.vendor, layout.zone_hint
-            )
+            log.warning("%s looks like %s, whose times are local: add --tz %s", name, layout.vendor, layout.zone_hint)
         self.dropped += dropped
         self.understood.append(f"{name}: {count:,} ticks; {layout}")
 

@@ -126,9 +126,7 @@ class _Guarded(io.RawIOBase):
             raise RtvolError(f"{self._name} is damaged or cut short: {error}") from None
         self._read += count
         if self._read > self._most:
-            raise RtvolError(
-                f"{self._name} unpacks to over the limit of {self._most:,} bytes; unpack it first"
-            )
+            raise RtvolError(f"{self._name} unpacks to over the limit of {self._most:,} bytes; unpack it first")
         return count
 
 

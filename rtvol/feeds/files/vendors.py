@@ -31,10 +31,7 @@ _HEADERLESS = [
         {"id": 0, "price": 1, "ts": 4},
     ),
     _Headerless(
-        "HistData",
-        [r"\d{8} \d{9}", _NUMBER, _NUMBER, _WHOLE],
-        {"ts": 0, "bid": 1, "ask": 2},
-        {"tz": "UTC-05:00"},
+        "HistData", [r"\d{8} \d{9}", _NUMBER, _NUMBER, _WHOLE], {"ts": 0, "bid": 1, "ask": 2}, {"tz": "UTC-05:00"}
     ),
     _Headerless("Kraken history", [r"\d{10}(?:[.,]\d+)?", _NUMBER, _NUMBER], {"ts": 0, "price": 1}),
     _Headerless(
@@ -73,9 +70,7 @@ def headerless(rows: list[list[str]], name: str) -> Layout | None:
     """The vendor's layout that nearly all these rows fit."""
     for vendor, patterns, roles, habits in _HEADERLESS:
         fitting: list[Sequence[str]] = [row for row in rows if _fits(patterns, row)]
-        if len(fitting) < max(0.8 * len(rows), 1) or (
-            vendor == "Kraken history" and not _price_then_volume(fitting)
-        ):
+        if len(fitting) < max(0.8 * len(rows), 1) or (vendor == "Kraken history" and not _price_then_volume(fitting)):
             continue
         layout = Layout([""] * len(patterns), dict(roles), vendor=vendor, **habits)
         if habits is _LEAN and (days := re.findall(r"(?<!\d)(?:19|20)\d{6}(?!\d)", name)):

@@ -32,9 +32,7 @@ class Board:
     def show(self, output: Output) -> None:
         updates, points = output.updates, None
         if updates[0].final:
-            plain = {
-                update.series[:3]: update for update in (*updates, *output.plain) if update.estimator == "rv"
-            }
+            plain = {update.series[:3]: update for update in (*updates, *output.plain) if update.estimator == "rv"}
             points = np.array([path_point(output.time, u, plain.get(u.series[:3])) for u in updates], float)
         with self._lock:
             self.updates, self.firing = updates, self._desk.alerts.firing()
@@ -52,9 +50,7 @@ class Board:
         self.status, self._status_at = status, time.monotonic()
 
     def replaying(self, counts: Counts, done: bool) -> None:
-        self.set_status(
-            self.status | {"state": "replay ended" if done else "replaying", "counts": counts.to_dict()}
-        )
+        self.set_status(self.status | {"state": "replay ended" if done else "replaying", "counts": counts.to_dict()})
 
     def history(self, place: int) -> list[list[float]]:
         """Rows of PATH_COLUMNS for one of `updates`; NaN is null."""

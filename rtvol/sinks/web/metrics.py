@@ -52,17 +52,12 @@ class _Scrape:
         rows = [([row[key] or "" for key in _SERIES], row) for row in self._snapshot["updates"]]
         for name, (field, text) in _FIELDS.items():
             yield _family(name, text, _SERIES, ((labels, row[field]) for labels, row in rows))
-        states = (
-            ([*labels, status], row["status"] == status) for labels, row in rows for status in _STATUSES
-        )
+        states = (([*labels, status], row["status"] == status) for labels, row in rows for status in _STATUSES)
         yield _family("status", "1 for the series' status", [*_SERIES, "status"], states)
         times: Samples = [([], datetime.fromisoformat(row["time"]).timestamp()) for _, row in rows[:1]]
         yield _family("update_time_seconds", "the latest update's time", [], times)
         yield _family(
-            "alerts_firing",
-            "alerts that have fired and not cleared",
-            [],
-            [([], len(self._snapshot["firing"]))],
+            "alerts_firing", "alerts that have fired and not cleared", [], [([], len(self._snapshot["firing"]))]
         )
         for name in _PORTFOLIO if (book := self._snapshot["portfolio"]) else ():
             yield _family(f"portfolio_{name}", f"the portfolio's {name}", [], [([], book[name])])
@@ -73,30 +68,17 @@ class _Scrape:
         for name in ("read", "used"):
             yield _family(f"ticks_{name}_total", f"ticks {name}", [], [([], counts.get(name, 0))])
         dropped = {"late": 0, **counts.get("dropped", {})}
-        yield _family(
-            "ticks_dropped_total", "ticks dropped", ["reason"], (([why], n) for why, n in dropped.items())
-        )
+        yield _family("ticks_dropped_total", "ticks dropped", ["reason"], (([why], n) for why, n in dropped.items()))
         yield _family("backlog_ticks", "ticks waiting for the engine", [], [([], status.get("backlog", 0))])
         yield _family(
-            "lag_seconds",
-            "from the last batch's arrival until it was used",
-            [],
-            [([], status.get("lag_s") or 0)],
+            "lag_seconds", "from the last batch's arrival until it was used", [], [([], status.get("lag_s") or 0)]
         )
-        yield _family(
-            "overloaded", "1 while ticks come too fast", [], [([], status.get("overloaded", False))]
-        )
-        feeds = [
-            ([str(place), feed["name"]], feed["connected"])
-            for place, feed in enumerate(status.get("feeds", []))
-        ]
+        yield _family("overloaded", "1 while ticks come too fast", [], [([], status.get("overloaded", False))])
+        feeds = [([str(place), feed["name"]], feed["connected"]) for place, feed in enumerate(status.get("feeds", []))]
         yield _family("feed_connected", "1 while the feed is connected", ["number", "feed"], feeds)
         for name, key in (("sink_queued", "queued"), ("sink_dropped_total", "dropped")):
             yield _family(
-                name,
-                f"messages {key}",
-                ["sink"],
-                (([sink["name"]], sink[key]) for sink in status.get("sinks", [])),
+                name, f"messages {key}", ["sink"], (([sink["name"]], sink[key]) for sink in status.get("sinks", []))
             )
 
 

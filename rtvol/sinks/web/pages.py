@@ -30,7 +30,8 @@ def assemble(name: str, data: dict[str, Any]) -> str:
     """Users' text reaches a page only as JSON, and the page's policy lets no script run but its own."""
     script = "\n".join(['"use strict";', _part("common.js"), _part("charts.js"), _part(f"{name}.js")])
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    policy = f"default-src 'none'; script-src 'sha256-{digest}'; style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
+    policy = f"default-src 'none'; script-src 'sha256-{digest}'; "
+    policy += "style-src 'unsafe-inline'; connect-src 'self'; img-src data:"
     document = orjson.dumps(data | {"path_columns": PATH_COLUMNS}).decode().replace("<", "\\u003c")
     return f"""<!doctype html>
 <html lang="en">

@@ -20,11 +20,7 @@ from rtvol.sinks.web.metrics import exposition
 from rtvol.sinks.web.pages import assemble
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
-_HEADERS = {
-    "Cache-Control": "no-store",
-    "X-Content-Type-Options": "nosniff",
-    "Referrer-Policy": "no-referrer",
-}
+_HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"}
 
 
 def _is_loopback(host: str) -> bool:
@@ -41,13 +37,9 @@ def _guard(token: str | None) -> Any:
             # A page elsewhere can point its own name at 127.0.0.1; the Host header gives that away.
             host = request.headers.get("Host", "localhost")
             if not (_is_loopback(host) or _is_loopback(host.rpartition(":")[0])):
-                raise web.HTTPForbidden(
-                    text="without a token, only localhost and loopback addresses are served\n"
-                )
+                raise web.HTTPForbidden(text="without a token, only localhost and loopback addresses are served\n")
         else:
-            offered = request.query.get("token") or request.headers.get("Authorization", "").removeprefix(
-                "Bearer "
-            )
+            offered = request.query.get("token") or request.headers.get("Authorization", "").removeprefix("Bearer ")
             if not hmac.compare_digest(offered.encode(errors="replace"), token.encode()):
                 text = "give the token as Authorization: Bearer TOKEN, or open /?token=TOKEN\n"
                 raise web.HTTPUnauthorized(text=text, headers={"WWW-Authenticate": "Bearer"})
@@ -74,8 +66,7 @@ def application(board: Board, token: str | None) -> web.Application:
     routes: dict[str, Callable[[web.Request], web.Response]] = {
         "/": lambda _: web.Response(text=page, content_type="text/html"),
         "/metrics": lambda _: web.Response(
-            body=exposition(board.snapshot()),
-            headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"},
+            body=exposition(board.snapshot()), headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
         ),
         "/healthz": lambda _: check(board.unhealthy()),
         "/readyz": lambda _: check(board.unready()),
@@ -100,13 +91,9 @@ def _listen(address: str, token: str | None) -> socket.socket:
     if token is None and not _is_loopback(host):
         raise RtvolError(f"--http on {host} needs a token: set RTVOL_HTTP_TOKEN, or give --http-token-file")
     try:
-        return socket.create_server(
-            (host, int(port)), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-        )
+        return socket.create_server((host, int(port)), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except (OSError, UnicodeError) as error:
-        raise RtvolError(
-            f"--http cannot listen on {host}:{port}: {getattr(error, 'strerror', error)}"
-        ) from None
+        raise RtvolError(f"--http cannot listen on {host}:{port}: {getattr(error, 'strerror', error)}") from None
 
 
 @contextmanager

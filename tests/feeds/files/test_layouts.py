@@ -52,10 +52,7 @@ PLAIN, ISO = csv(), "{t:%Y-%m-%d %H:%M:%S.%f}"
 LINES = PLAIN.splitlines(keepends=True)
 RECORDS = [{"Time": ns, "SYM": s, "Price": p} for ns, s, p in CLEAN]
 SAME = {
-    **{
-        name: PLAIN.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
-    },
+    **{name: PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
     **{repr(end): PLAIN.replace("\n", end) for end in ("\r\n", "\n\n", ",\n", " \n")},
     **{repr(mark): PLAIN.replace(",", mark) for mark in (";", "\t", "|", " ", ", ", " ; ")},
     "old mac": PLAIN.replace("\n", "\r").encode(),
@@ -84,9 +81,7 @@ SAME = {
     "notes over lines": csv("ts,symbol,price,note", ISO + ',{s},{p},"one\ntwo"'),
     "stray quotes": csv("ts,symbol,price,note", ISO + ',{s},{p},5" disk'),
     "gzip": gzip.compress(PLAIN.encode()),
-    "zstd in two frames": b"".join(
-        zstandard.compress("".join(part).encode()) for part in (LINES[:4], LINES[4:])
-    ),
+    "zstd in two frames": b"".join(zstandard.compress("".join(part).encode()) for part in (LINES[:4], LINES[4:])),
     "bzip2": bz2.compress(PLAIN.encode()),
     "xz": lzma.compress(PLAIN.encode()),
     "zip of two": zipped(a_csv="".join(LINES[:7]), b_csv="".join(LINES[:1] + LINES[7:]), README_txt="hello"),
@@ -100,9 +95,7 @@ def test_gives_the_clean_files_result(read, content):
     assert read(content) == (CLEAN, {})
 
 
-@pytest.mark.parametrize(
-    "name", ["utf-16", "'\\r\\n'", "newest first", "day first", "json lines", "decimal comma"]
-)
+@pytest.mark.parametrize("name", ["utf-16", "'\\r\\n'", "newest first", "day first", "json lines", "decimal comma"])
 def test_blocks_may_end_anywhere(read, monkeypatch, name):
     monkeypatch.setattr(text_blocks, "BLOCK_BYTES", 333)
     assert read(SAME[name]) == (CLEAN, {})
@@ -110,9 +103,7 @@ def test_blocks_may_end_anywhere(read, monkeypatch, name):
 
 def test_parquet_and_frames(read, tmp_path):
     frame = pl.DataFrame(CLEAN, ["timestamp", "symbol", "price"], orient="row")
-    zoned = frame.with_columns(
-        pl.col("timestamp").cast(pl.Datetime("ns", "UTC")).dt.convert_time_zone("Asia/Tokyo")
-    )
+    zoned = frame.with_columns(pl.col("timestamp").cast(pl.Datetime("ns", "UTC")).dt.convert_time_zone("Asia/Tokyo"))
     zoned.write_parquet(tmp_path / "[odd] name.parquet")
     indexed = zoned.to_pandas().set_index("timestamp").rename_axis(None).astype({"symbol": "category"})
     for source in (
@@ -137,18 +128,9 @@ def test_files_are_merged_by_time_from_globs_folders_and_stdin(read, tmp_path):
 
 
 def test_disorder_is_sorted_with_a_notice_and_ties_keep_their_true_order(read, caplog):
-    rows = [
-        f"{START + hours * 3600 * 10**9},A,{price}\n"
-        for hours, price in [(0, 1), (1, 2), (1, 3), (2, 4), (9, 5)]
-    ]
+    rows = [f"{START + hours * 3600 * 10**9},A,{price}\n" for hours, price in [(0, 1), (1, 2), (1, 3), (2, 4), (9, 5)]]
     for order, words in (([4, 3, 2, 1, 0], "newest first"), ([4, 0, 1, 3, 2], "not in time order")):
-        assert [row[2] for row in read("ts,symbol,price\n" + "".join(rows[i] for i in order))[0]] == [
-            1,
-            2,
-            3,
-            4,
-            5,
-        ]
+        assert [row[2] for row in read("ts,symbol,price\n" + "".join(rows[i] for i in order))[0]] == [1, 2, 3, 4, 5]
         assert words in caplog.text
 
 
@@ -187,9 +169,9 @@ def test_quotes(read):
 def test_columns_by_name_and_by_number(read):
     assert read(csv("when,what,cost"), columns="ts=WHEN,symbol=what,price=cost")[0] == CLEAN
     assert read("".join(LINES[1:]), columns={"ts": 1, "symbol": 2, "price": 3})[0] == CLEAN
-    assert read('{"d": {"T": 1772461800.000000099, "p": "2"}}\n', symbol="X", columns="ts=d.T,price=d.p")[
-        0
-    ] == [(START + 99, "X", 2)]
+    assert read('{"d": {"T": 1772461800.000000099, "p": "2"}}\n', symbol="X", columns="ts=d.T,price=d.p")[0] == [
+        (START + 99, "X", 2)
+    ]
 
 
 def test_a_symbol_given_to_a_file_renames_or_selects(read):
@@ -199,9 +181,14 @@ def test_a_symbol_given_to_a_file_renames_or_selects(read):
 
 @pytest.mark.parametrize(
     "stamp, options",
-    [("09:30:00", {"date": "2026-03-02"}), ("34200.0", {"date": "2026-03-02"}), ("34200000", {"date": "2026-03-02", "time_unit": "ms"}),
-     ("02/03/2026 09:30", {"date_order": "dmy"}), ("46083.3958333333", {"time_unit": "excel"})],
-)  # fmt: skip
+    [
+        ("09:30:00", {"date": "2026-03-02"}),
+        ("34200.0", {"date": "2026-03-02"}),
+        ("34200000", {"date": "2026-03-02", "time_unit": "ms"}),
+        ("02/03/2026 09:30", {"date_order": "dmy"}),
+        ("46083.3958333333", {"time_unit": "excel"}),
+    ],
+)
 def test_what_the_file_does_not_say_is_refused_until_a_flag_says_it(read, stamp, options):
     content = f"time,symbol,price\n{stamp},A,1.5\n"
     with pytest.raises(RtvolError, match="--" + next(iter(options)).replace("_", "-")):
@@ -211,9 +198,7 @@ def test_what_the_file_does_not_say_is_refused_until_a_flag_says_it(read, stamp,
 
 def test_a_date_late_in_the_file_settles_the_order(read, monkeypatch):
     monkeypatch.setattr(text_blocks, "BLOCK_BYTES", 100)
-    rows, _ = read(
-        "time,symbol,price\n" + "".join(f"{day:02d}/03/2026 10:00:00,A,1.5\n" for day in range(1, 14))
-    )
+    rows, _ = read("time,symbol,price\n" + "".join(f"{day:02d}/03/2026 10:00:00,A,1.5\n" for day in range(1, 14)))
     assert rows[0][0] == at("2026-03-01T10:00Z") and len(rows) == 13
 
 

@@ -46,9 +46,7 @@ def test_sample(read, name):
 def test_taq_corrections_and_sale_conditions(read):
     text = "DT,EX,SYMBOL,COND,SIZE,PRICE,CORR\n" + "".join(
         f"2018-01-02 10:00:0{i},N,X,{condition},1,{10 + i},{correction}\n"
-        for i, (condition, correction) in enumerate(
-            [("", 0), ("F I", 0), ("", 8), ("4 B", 0), ("@", "00"), ("", 12)]
-        )
+        for i, (condition, correction) in enumerate([("", 0), ("F I", 0), ("", 8), ("4 B", 0), ("@", "00"), ("", 12)])
     )
     rows, dropped = read(text)
     assert [row[2] for row in rows] == [10, 11, 14] and dropped == {"cancelled": 2, "sale_condition": 1}
