@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN := OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python
 
-.PHONY: demo test check test-long test-ray fuzz bench tables coverage scoreboard
+.PHONY: demo test check test-long test-ray test-wheel fuzz bench tables coverage scoreboard
 
 demo: $(VENV)/.broker
 	@$(RUN) -m rtvol demo
@@ -23,6 +23,12 @@ test-long: $(VENV)/.test
 # Ray probes cloud metadata addresses, so it gets a network that has only loopback.
 test-ray: $(VENV)/.test $(VENV)/.ray
 	unshare --net --map-root-user sh -c 'ip link set lo up && $(RUN) -m pytest -q -m ray'
+
+# The README's and the docs' examples, against a wheel in an environment of its own.
+test-wheel: $(VENV)/.test
+	rm -rf build dist && $(RUN) -m build --wheel && $(PYTHON) -m venv build/venv
+	build/venv/bin/pip install --quiet "$$(echo dist/*.whl)[broker,calendars]" pandas
+	RTVOL_PYTHON=$(CURDIR)/build/venv/bin/python $(RUN) -m pytest -q tests/test_docs.py
 
 fuzz: $(VENV)/.test
 	RTVOL_HYPOTHESIS=fuzz $(RUN) -m pytest -q -n 2 -k fuzz --timeout 3600

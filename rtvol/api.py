@@ -16,7 +16,7 @@ from rtvol.update import Update
 if TYPE_CHECKING:
     from rtvol.feeds.files.normalise import ReadOptions
 
-FILE_OPTIONS = ("columns", "date", "date_order", "decimal")
+FILE_OPTIONS = ("columns", "date", "date_order", "decimal", "encoding")
 
 
 class Engine:
@@ -84,12 +84,19 @@ def read_options(given: Mapping[str, Any], settings: Settings | None = None) -> 
 
     if given.get("decimal") not in (None, ".", ","):
         raise RtvolError(f"--decimal is . or , and not {given['decimal']!r}")
+    try:
+        b"a".decode(given.get("encoding") or "utf-8", "replace")
+    except (LookupError, UnicodeError):
+        raise RtvolError(
+            f"--encoding {given['encoding']!r} is not known; try one such as cp1251, gbk or cp932"
+        ) from None
     options = ReadOptions(
         tz=settings.tz if settings else given.get("tz"),
         time_unit=settings.time_unit if settings else given.get("time_unit"),
         date=given.get("date") and str(given["date"]),
         date_order=given.get("date_order"),
         decimal=given.get("decimal"),
+        encoding=given.get("encoding"),
         columns=parse_columns(given.get("columns")),
         sole_symbol=settings.symbols[0] if settings and len(settings.symbols) == 1 else None,
     )
@@ -101,7 +108,8 @@ def replay(source: Any, pairs: Iterable[Sequence[str]] = (), **options: Any) -> 
     """The updates of recorded ticks, in bounded memory.
 
     `source` is a path or glob ("SYMBOL=path" too), a pandas or polars frame, a list of those, or a dict
-    from symbols to them. Besides `Engine`'s options it takes `columns`, `date`, `date_order` and `decimal`.
+    from symbols to them. Besides `Engine`'s options it takes `columns`, `date`, `date_order`, `decimal`
+    and `encoding`.
     The counts of ticks go to the "rtvol" logger at the end.
     """
     from rtvol.feeds.files.reader import Reader

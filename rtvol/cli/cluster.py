@@ -66,21 +66,23 @@ class Shard:
         logging.basicConfig(format=f"rtvol {given['name'].replace('%', '%%')}: %(message)s")
         log.setLevel(logging.INFO)
         sys.setswitchinterval(0.001)
-        return asyncio.run(self._serve(given))
-
-    async def _serve(self, given: Given) -> Counts:
-        with ExitStack() as stack:
-            # If an older copy still lives, it holds the folder's lock, and this one waits for it.
-            service = build(given, stack, lock_wait_s=math.inf)
-            running = asyncio.ensure_future(service.run())
-            while not (await asyncio.wait([running], timeout=0.2))[0]:
-                if self._stopping.is_set():
-                    service.stop()
-            running.result()
-        return service.worker.counts
+        return asyncio.run(_serve(given, self._stopping))
 
     def stop(self) -> None:
         self._stopping.set()
+
+
+async def _serve(given: Given, stopping: threading.Event) -> Counts:
+    """Not a method: one async method would make Ray run the whole actor on its own loop."""
+    with ExitStack() as stack:
+        # If an older copy still lives, it holds the folder's lock, and this one waits for it.
+        service = build(given, stack, lock_wait_s=math.inf)
+        running = asyncio.ensure_future(service.run())
+        while not (await asyncio.wait([running], timeout=0.2))[0]:
+            if stopping.is_set():
+                service.stop()
+        running.result()
+    return service.worker.counts
 
 
 def shard_settings(given: Given, folder: Path) -> list[Given]:

@@ -59,6 +59,7 @@ FILES = [
     Flag("date", "text", "YYYY-MM-DD", "the date of a file whose stamps have none"),
     Flag("date-order", "text", "dmy|mdy", "how to read a date such as 03/04/2026"),
     Flag("decimal", "text", "MARK", "the decimal mark, where the file leaves it in doubt"),
+    Flag("encoding", "text", "NAME", "of a file whose symbols are in a legacy code page, such as gbk"),
 ]
 OUTPUT = [
     Flag("out", "texts", "FILE", "a .jsonl, .csv or .parquet file, or - for stdout (the default); repeats"),

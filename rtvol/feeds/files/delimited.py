@@ -105,7 +105,7 @@ def _careful_rows(text: str, separator: str) -> list[list[str]]:
     csv.field_size_limit(max(csv.field_size_limit(), limits.LINE_BYTES))
     lines, rows = text.split("\n")[:-1], list[list[str]]()
     try:
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=True)
+        reader = csv.reader((f"{line}\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=True)
         for row in reader:
             taken = reader.line_num - len(rows)
             if taken > 1 and any(cell.count(separator) >= len(row) - 1 for cell in row):

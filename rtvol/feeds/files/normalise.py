@@ -32,6 +32,7 @@ class ReadOptions:
     date: str | None = None
     date_order: str | None = None
     decimal: str | None = None
+    encoding: str | None = None
     columns: dict[str, str] = field(default_factory=dict)
     sole_symbol: str | None = None
     noticed: set[str] = field(default_factory=set)

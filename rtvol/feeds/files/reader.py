@@ -92,7 +92,7 @@ class Reader:
             return columnar.parquet_tables(stream, chosen, symbol)
         if head.startswith(b"DBN") and head[3:4] < b" ":
             return columnar.dbn_tables(stream)
-        text = blocks(stream)
+        text = blocks(stream, self._options.encoding)
         first = next(text, (1, ""))
         is_json = any(line.lstrip(" \t[").startswith("{") for line in first[1][:2000].split("\n")[:5])
         return (jsonlines if is_json else delimited).tables(chain([first], text), stream.name, chosen, symbol)

@@ -4,7 +4,7 @@ import codecs
 from collections.abc import Iterator
 
 from rtvol import limits
-from rtvol.errors import RtvolError
+from rtvol.errors import RtvolError, log
 from rtvol.feeds.files.sources import Stream
 
 BLOCK_BYTES = 4 << 20
@@ -26,25 +26,19 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
-def _decode(block: bytes) -> str:
-    try:
-        return block.decode()
-    except UnicodeDecodeError:
-        return "\n".join(map(_decode_line, block.split(b"\n")))
+def _as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-def _decode_line(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", "replace")
+codecs.register_error("rtvol-western", _as_western)
 
 
-def blocks(stream: Stream) -> Iterator[tuple[int, str]]:
+def blocks(stream: Stream, encoding: str | None = None) -> Iterator[tuple[int, str]]:
     """The number of each block's first line, and its text. Lines end in a line feed."""
-    wide = _wide_encoding(stream.data.peek(200))
-    decoder = codecs.getincrementaldecoder(wide)("replace") if wide else None
-    line, rest = 1, b""
+    encoding = _wide_encoding(stream.data.peek(200)) or encoding
+    decoder = codecs.getincrementaldecoder(encoding)("replace") if encoding else None
+    line, rest, noticed = 1, b"", False
     while True:
         data = stream.data.read(BLOCK_BYTES)
         block = rest + (decoder.decode(data, not data).encode() if decoder else data)
@@ -55,7 +49,14 @@ def blocks(stream: Stream) -> Iterator[tuple[int, str]]:
         if b"\r" in block:
             block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
         _check_lengths(block + rest if data else block, stream.name, line)
-        if text := _decode(block).replace("\ufeff", "").rstrip("\x1a\0"):
+        text = block.decode(errors="rtvol-western")
+        body = block.partition(b"\n")[2] if line == 1 and not block.isascii() else block
+        if not (noticed or body.isascii()) and body.decode(errors="ignore").encode() != body:
+            noticed = True
+            log.warning(
+                "%s is not UTF-8, and is read as Windows-1252; if symbols look wrong, give --encoding", stream.name
+            )
+        if text := text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a"):
             yield line, text if text.endswith("\n") else text + "\n"
         line += block.count(b"\n")
         if not data:

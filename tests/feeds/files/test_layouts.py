@@ -55,6 +55,7 @@ SAME = {
     **{name: PLAIN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
     **{repr(end): PLAIN.replace("\n", end) for end in ("\r\n", "\n\n", ",\n", " \n")},
     **{repr(mark): PLAIN.replace(",", mark) for mark in (";", "\t", "|", " ", ", ", " ; ")},
+    "padded with NUL": PLAIN.replace("A,", "A\0,"),
     "old mac": PLAIN.replace("\n", "\r").encode(),
     "no last line feed": PLAIN.rstrip(),
     "quoted": csv('"ts","symbol","price"', f'"{ISO}","{{s}}","{{p}}"'),
@@ -99,6 +100,12 @@ def test_gives_the_clean_files_result(read, content):
 def test_blocks_may_end_anywhere(read, monkeypatch, name):
     monkeypatch.setattr(text_blocks, "BLOCK_BYTES", 333)
     assert read(SAME[name]) == (CLEAN, {})
+
+
+def test_a_legacy_code_page_is_noticed_and_can_be_named(read, caplog):
+    content = "ts,symbol,price\n1772461800,Сбер,1.5\n".encode("cp1251")
+    assert read(content, encoding="cp1251")[0] == [(START, "Сбер", 1.5)] and not caplog.text
+    assert read(content)[0][0][1] != "Сбер" and "give --encoding" in caplog.text
 
 
 def test_parquet_and_frames(read, tmp_path):
