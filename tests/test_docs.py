@@ -44,7 +44,7 @@ def launch(tmp_path, cleanup):
         shutil.copytree(ROOT / folder, tmp_path / folder)
 
     def call(words):
-        log = cleanup.enter_context(open(tmp_path / f"log-{free_port()}", "w"))
+        log = cleanup.enter_context((tmp_path / f"log-{free_port()}").open("w"))
         program = [PYTHON, "-m", "rtvol"] if words[0] == "rtvol" else [PYTHON]
         process = subprocess.Popen([*program, *words[1:]], cwd=tmp_path, stdout=log, stderr=log)
         cleanup.callback(process.kill)

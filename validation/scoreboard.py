@@ -66,50 +66,37 @@ def real(file: str, asset: str, hedge: str, **options: Any) -> CleanTicks:
 
 
 def twin_scores(file: str, asset: str, hedge: str, clean: bool = False) -> dict[str, float]:
+    """Over the clock hours with 300 returns, less the file's first and last.
+
+    `regression` takes every 5-minute return in the hour. `gapless` leaves out one that spans a weekend.
+    """
     data, found = real(file, asset, hedge, clean=clean), []
-    for hour in hedging.periods(data, [asset, hedge], data.settings.windows[0], 5 * MINUTE):
-        if len(hour.points.y) > 300 and (slow := hedging.regression(hour, 5 * MINUTE)):
-            auto = estimators.auto(hour.points.y)
-            low, high = auto.hedge_ratio_interval()
-            found.append([auto.hedge_ratio, estimators.siml(hour.points.y).hedge_ratio, slow.ratio, low <= 1 <= high])
-    auto, siml, regression, covers = np.transpose(found)  # type: ignore[assignment]
-    scores = {"auto": rmse(auto, 1), "siml": rmse(siml, 1), "regression": rmse(regression, 1)}
+    ((times, y),) = data.stretches([asset, hedge], 5 * MINUTE)
+    hours = hedging.periods(data, [asset, hedge], data.settings.windows[0], 5 * MINUTE)
+    for hour in [hour for hour in hours if len(hour.points.y) > 300][1:-1]:
+        auto, gapless = estimators.auto(hour.points.y), hedging.regression(hour, 5 * MINUTE)
+        low, high = auto.hedge_ratio_interval()
+        slow = estimators.rv(y[(times >= hour.start) & (times <= hour.end)])
+        ratios = [one.hedge_ratio for one in (auto, estimators.siml(hour.points.y), slow)]
+        found.append([*ratios, gapless.ratio if gapless else np.nan, low <= 1 <= high])
+    *ratios, covers = np.transpose(found)
+    scores = {
+        name: rmse(column, 1) for name, column in zip(["auto", "siml", "regression", "gapless"], ratios, strict=True)
+    }
     return scores | {"hours": len(found), "covers": float(np.mean(covers))}
 
 
 def twins() -> None:
-    rows = []
-    for clean in (False, True):
-        scores = [twin_scores(*twin, clean) for twin in TWINS]
-        for (_, asset, hedge), s in zip(TWINS, scores, strict=True):
-            ours = (marked(s["auto"], ".3f", s["auto"] <= s["siml"]), f"{s['siml']:.3f}", f"{s['regression']:.3f}")
-            rows.append(
-                [
-                    f"{asset} on {hedge}",
-                    "on" if clean else "off",
-                    s["hours"],
-                    *ours,
-                    marked(s["covers"], ".0%", s["covers"] >= 0.88),
-                ]
-            )
-        share = float(np.prod([s["auto"] / s["regression"] for s in scores]) ** (1 / 3))
-        rows.append(
-            [
-                "geometric mean, over the regression's",
-                "on" if clean else "off",
-                "",
-                marked(share, ".2f", share <= 0.6),
-                "",
-                "",
-                "",
-            ]
-        )
-    heads = ["pair", "cleaning", "hours", "auto", "SIML", "5-minute regression", "auto covers 1"]
-    table(
-        "Real twins: RMSE of the hourly hedge ratio from 1 (targets: SIML's; 0.6 of the regression's; cover 88%)",
-        heads,
-        rows,
-    )
+    scores, rows = [twin_scores(*twin) for twin in TWINS], []
+    for (_, asset, hedge), s in zip(TWINS, scores, strict=True):
+        others = [f"{s[name]:.3f}" for name in ("siml", "regression", "gapless")]
+        ours, covers = marked(s["auto"], ".3f", s["auto"] <= s["siml"]), marked(s["covers"], ".0%", s["covers"] >= 0.88)
+        rows.append([f"{asset} on {hedge}", s["hours"], ours, *others, covers])
+    shares = [float(np.prod([s["auto"] / s[name] for s in scores]) ** (1 / 3)) for name in ("regression", "gapless")]
+    rows.append(["auto over each, in geometric mean", "", "", "", *(marked(x, ".2f", x <= 0.6) for x in shares), ""])
+    heads = ["pair", "hours", "auto", "SIML", "5-minute regression", "that, less the weekend", "auto covers 1"]
+    title = "Real twins: RMSE of the hourly hedge ratio from 1 (targets: SIML's; 0.6 of the regression's; cover 88%)"
+    table(title, heads, rows)
 
 
 def against_hindsight(ratio: float, corr: float, n: int, runs: int) -> tuple[float, float]:

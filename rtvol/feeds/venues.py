@@ -101,7 +101,7 @@ def _okx(quotes: bool) -> Picker:
 
 VENUES = {
     "binance": Venue("wss://stream.binance.com:9443/stream", _binance_subscribe, _binance),
-    "binance-usdm": Venue("wss://fstream.binance.com/stream", _binance_subscribe, _binance),
+    "binance-usdm": Venue("wss://fstream.binance.com/public/stream", _binance_subscribe, _binance),
     "coinbase": Venue("wss://ws-feed.exchange.coinbase.com", _coinbase_subscribe, _coinbase),
-    "okx": Venue("wss://ws.okx.com:8443/ws/v5/public", _okx_subscribe, _okx, "ping"),
+    "okx": Venue("wss://ws.okx.com/ws/v5/public", _okx_subscribe, _okx, "ping"),
 }

@@ -75,7 +75,7 @@ class Alerts:
             silent = time - (self._first or time) if age_s is None else round(age_s * SECOND)
             if silent > rule.level >= time - self._hours.stretch(time).first:
                 return None
-            words = "no tick yet" if age_s is None else f"last tick {age_s:g} s ago"
+            words = "no tick yet" if age_s is None else f"last tick {age_s:.1f} s ago"
             return _Reading(silent > rule.level, silent <= rule.level, age_s, words)
         value, level, margin = getattr(update, rule.field), rule.level, rule.hysteresis
         if value is None:

@@ -22,10 +22,10 @@ from rtvol.stamps import StampReader
 from rtvol.ticks import Ticks, joined
 from rtvol.times import SECOND, iso
 
-MOST_BACKLOG = 500_000  # ticks that are safe but that the engine has not taken yet
+_MOST_BACKLOG = 500_000  # ticks that are safe but that the engine has not taken yet
 _GATHER_S = 0.01
 _IDLE_S = 0.1
-STATUS_S = 2.0
+_STATUS_S = 2.0
 _UNSEEN_NOTICE_S = 30
 _DRAIN_S = 3.0
 
@@ -48,6 +48,7 @@ class Service:
         self._backlog = self._number = 0
         self._overloaded_at = self._refreshed_at = -1e9
         self._closed = False
+        self._lag_s: float | None = None  # from a batch's arrival to its updates being queued
         self._record_error: str | None = None
 
     def stop(self) -> None:
@@ -60,20 +61,19 @@ class Service:
         tasks: list[asyncio.Future[Any]] = []
         try:
             await self._on_engine(warm_kernels, self.worker.desk.settings)
+            # The sinks go first, as replaying a journal can make more updates than their queues hold.
+            tasks += [asyncio.ensure_future(sender()) for sender in self.senders]
             await self._on_engine(self.worker.start, self.warm_start)
             self._number = self.worker.batch
             self._resume_sessions()
             feeds = [asyncio.ensure_future(feed.run(self.intake)) for feed in self.feeds]
-            senders = [asyncio.ensure_future(sender()) for sender in self.senders]
-            gathering, estimating = (asyncio.ensure_future(self._gather()), asyncio.ensure_future(self._estimate()))
-            others: list[asyncio.Future[Any]] = [
-                asyncio.gather(*feeds),
-                asyncio.ensure_future(self._stopping.wait()),
-                asyncio.ensure_future(self._report()),
-            ]
-            tasks = [*feeds, *senders, gathering, estimating, *others]
-            await first_to_end(*senders, gathering, estimating, *others)
-            await cancel(*feeds, *others)
+            gathering, estimating, stopping, reporting = (
+                asyncio.ensure_future(job)
+                for job in (self._gather(), self._estimate(), self._stopping.wait(), self._report())
+            )
+            tasks += [*feeds, asyncio.gather(*feeds), gathering, estimating, stopping, reporting]
+            await first_to_end(*(task for task in tasks if task not in feeds))
+            await cancel(*feeds, reporting)
             self.intake.closed = True
             self.intake.arrived.set()
             await first_to_end(gathering, estimating)
@@ -102,7 +102,7 @@ class Service:
             await self.intake.arrived.wait()
             if not self.intake.full:
                 await asyncio.sleep(_GATHER_S)
-            while self._backlog > MOST_BACKLOG:
+            while self._backlog > _MOST_BACKLOG:
                 self._overloaded_at = time.monotonic()
                 self._room.clear()
                 await self._room.wait()
@@ -147,7 +147,9 @@ class Service:
                 self._queued.set()
 
     def _step(self, batches: list[Batch]) -> None:
-        self.worker.step([_together(batches)] if batches else [])
+        self.worker.step(_together(batches) if batches else None)
+        if batches:
+            self._lag_s = max(time.time_ns() - batches[0].wall, 0) / SECOND
         if time.monotonic() - self._refreshed_at > 0.2:
             self._refreshed_at = time.monotonic()
             self.worker.refresh()
@@ -163,7 +165,7 @@ class Service:
     async def _report(self) -> None:
         began, said_at, said, noticed = time.monotonic(), 0.0, None, False
         while True:
-            if (problems := self.problems()) != said or time.monotonic() - said_at >= STATUS_S:
+            if (problems := self.problems()) != said or time.monotonic() - said_at >= _STATUS_S:
                 if "overloaded" in problems and "overloaded" not in (said or ()):
                     log.warning("overloaded: ticks come faster than the engine takes them")
                 said, said_at = problems, time.monotonic()
@@ -182,7 +184,7 @@ class Service:
     def problems(self) -> list[str]:
         found = [f"no connection to {feed.name}" for feed in self.feeds if not feed.connected]
         found += [f"cannot deliver to {sink.outbox.name}" for sink in self.outlets.sinks if not sink.connected]
-        if self._backlog > MOST_BACKLOG or time.monotonic() - max(self._overloaded_at, self.intake.shed_at) < 5:
+        if self._backlog > _MOST_BACKLOG or time.monotonic() - max(self._overloaded_at, self.intake.shed_at) < 5:
             found.append("overloaded")
         return found + [text for text in (self.worker.checkpoint_error, self._record_error) if text]
 
@@ -193,12 +195,12 @@ class Service:
             "kind": "status",
             "state": state,
             "time": iso(now),
-            "valid_until": iso(now + round(5 * STATUS_S) * SECOND),
+            "valid_until": iso(now + round(5 * _STATUS_S) * SECOND),
             "problems": problems,
             "overloaded": "overloaded" in problems,
             "counts": self.worker.counts.to_dict(),
             "backlog": self._backlog,
-            "lag_s": self.worker.lag_s,
+            "lag_s": self._lag_s,
             "feeds": [{"name": feed.name, "connected": feed.connected} for feed in self.feeds],
             "sinks": [
                 {"name": s.outbox.name, "connected": s.connected, "queued": len(s.outbox), "dropped": s.outbox.dropped}
@@ -213,4 +215,4 @@ def _together(batches: list[Batch]) -> Batch:
     """One intake's batches share their list of names, so their rows can simply be joined."""
     dropped = sum((batch.ticks.dropped for batch in batches), Counter[str]())
     ticks = Ticks(joined([batch.ticks.rows for batch in batches]), batches[-1].ticks.names, dropped)
-    return Batch(batches[-1].number, batches[0].wall, ticks, [r for batch in batches for r in batch.receipts])
+    return Batch(batches[-1].number, batches[-1].wall, ticks, [r for batch in batches for r in batch.receipts])

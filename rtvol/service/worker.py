@@ -35,7 +35,6 @@ class Worker:
         self.receipts: deque[tuple[str, int, int]] = deque(maxlen=_RECEIPTS)
         self.counts = Counts()
         self.unseen: list[str] = []
-        self.lag_s: float | None = None  # from a batch's arrival to its updates being queued
         self.checkpoint_error: str | None = None
         self._clock, self._clock_wall = NEVER, time.time_ns()  # the feed's clock, and when it last moved
         self._said, self._said_wall, self._next_in = NEVER, time.time_ns(), desk.settings.every
@@ -80,15 +79,13 @@ class Worker:
                 raise RtvolError(f"{store.folder}: {error}") from None
             raise RtvolError(f"{store.folder} holds a checkpoint that this rtvol cannot use ({error!r})") from None
 
-    def step(self, batches: list[Batch]) -> None:
-        for batch in batches:
+    def step(self, batch: Batch | None) -> None:
+        if batch:
             self._feed(batch)
-            self.lag_s = max(time.time_ns() - batch.wall, 0) / SECOND
-        if not batches or time.time_ns() - batches[-1].wall < SECOND:  # a backlog is not silence
+        if not batch or time.time_ns() - batch.wall < SECOND:  # a backlog is not silence
             self._repeat(time.time_ns())
-        if self.batch > self._saved_batch and (
-            time.monotonic() > self._save_at or self._unsaved_ticks > _CHECKPOINT_TICKS
-        ):
+        due = time.monotonic() > self._save_at or self._unsaved_ticks > _CHECKPOINT_TICKS
+        if due and self.batch > self._saved_batch:
             self.checkpoint()
 
     def finish(self) -> None:

@@ -43,7 +43,7 @@ def session(folder, batches=(), checkpoints=(), options=OPTIONS, deliver=True):
         rows = []
         for place, ticks in enumerate(batches):
             state.journal.append(batch := Batch(worker.batch + 1, 1, ticks, [("client", place, 7)]))
-            worker.step([batch])
+            worker.step(batch)
             rows += (taken := sink.outbox.take(10**6) if deliver else [])
             sink.outbox.delivered(len(taken))
             if place in checkpoints:
