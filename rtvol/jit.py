@@ -51,6 +51,10 @@ class _Cache(caching.FunctionCache):
         except Exception:  # whatever is wrong with the shortcut, the long way is still there
             return super().load_overload(signature, context)
 
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(OSError):  # a full disk costs the next run its time, and no more
+            super().save_overload(signature, compiled)
+
 
 @cache
 def _shared_kernels() -> tuple[int, ...]:

@@ -134,7 +134,8 @@ class Tape:
         used, state = settled.pop("used"), self.gate.state
         settled.update(future=self.quarantine.dropped, duplicate=self.repeats.dropped, late=int(state["late"]))
         dropped = dict(self.dropped + Counter(settled))
-        counted = self.legs[self.legs["id_steps"] >= self.legs["id_gaps"]]
+        steps = self.legs["id_steps"]  # only ids that nearly always count by one can have gaps
+        counted = self.legs[(steps > 0) & (self.legs["id_gaps"] <= 1 + steps // 5)]
         return Counts(
             read=self.read,
             used=used,

@@ -30,10 +30,12 @@ def reach(n: int) -> float:
     return min(6 * math.sqrt(n), n / 4, WIDEST * 1.0001)
 
 
-@kernel
-def skipped_rung(rung: int) -> int:
+def _skipped(rung: int) -> int:
     """The rung whose scales this one leaves out, to resist dependent noise; −1 for none."""
     return -1 if rung < 3 else max(rung - 9, 0)
+
+
+_SKIPPED = np.array([_skipped(rung) for rung in range(len(LADDER))])
 
 
 @cache
@@ -46,7 +48,7 @@ def overlaps(rungs: int) -> np.ndarray:
     widest = int(LADDER[rungs - 1])
     beyond = np.zeros((rungs - 1, widest + 2))
     for rung in range(1, rungs):
-        below = skipped_rung.py_func(rung)  # type: ignore[attr-defined]
+        below = _skipped(rung)
         scales = np.arange(LADDER[below] + 1 if below >= 0 else 1, LADDER[rung] + 1)
         beyond[rung - 1, scales - 1] = (scales - scales.mean()) / (len(scales) * scales.var())
     beyond = np.cumsum(beyond[:, ::-1], axis=1)[:, ::-1]
@@ -74,7 +76,7 @@ def candidates(sums: np.ndarray, n: int) -> np.ndarray:
     """The three moments at each rung but the first."""
     moments, nothing = np.empty((len(sums) - 1, 3)), np.zeros(sums.shape[1])
     for rung in range(1, len(sums)):
-        below = skipped_rung(rung)
+        below = _SKIPPED[rung]
         first = LADDER[below] + 1 if below >= 0 else 1
         estimate = band_estimate(sums[below] if below >= 0 else nothing, sums[rung], n, first, LADDER[rung])
         moments[rung - 1, 0], moments[rung - 1, 1], moments[rung - 1, 2] = estimate

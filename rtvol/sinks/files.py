@@ -8,6 +8,7 @@ import tempfile
 import typing
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, Protocol
 
 import orjson
@@ -81,9 +82,11 @@ class Csv(_Lines):
             raise RtvolError(f"{path} has other columns, so it cannot be added to; choose another --out")
 
     def write(self, rows: Sequence[Row]) -> None:
-        text = io.StringIO()
-        csv.writer(text).writerows([as_text(row.get(name)) for name in self._columns] for row in rows)
-        self._put(text.getvalue().encode())
+        # The writer quotes a carriage return only if its own lines end in one.
+        lines: list[str] = []
+        writer = csv.writer(SimpleNamespace(write=lines.append))
+        writer.writerows([as_text(row.get(name)) for name in self._columns] for row in rows)
+        self._put("".join(f"{line[:-2]}\n" for line in lines).encode())
 
 
 class Parquet:

@@ -28,6 +28,21 @@ def test_disorder_within_the_lateness_changes_nothing():
     assert run(shuffled, pairs=[("A", "H")], every="30m") == run(ticks, pairs=[("A", "H")], every="30m")
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_gate_agrees_with_a_plain_loop(seed):
+    ticks = pair_ticks(1000, 300, seed)
+    ticks = ticks[
+        np.argsort(ticks.rows["ts"] + np.random.default_rng(seed).exponential(SECOND, len(ticks)).astype(int))
+    ]
+    kept, clock = [], 0
+    for one in as_dicts(ticks):
+        kept += [one] * (one["ts"] >= clock - SECOND)
+        clock = max(clock, one["ts"])
+    updates, counts = run(ticks, pairs=[("A", "H")], every="5s")
+    assert updates[1:] == run(kept, pairs=[("A", "H")], every="5s")[0][1:]
+    assert counts.dropped["late"] == len(ticks) - len(kept) > 0
+
+
 def test_a_venue_that_is_steadily_behind_says_why_and_what_mends_it():
     arrivals = sorted(as_dicts(pair_ticks(6000, 600)), key=lambda t: t["ts"] + 3 * SECOND * (t["symbol"] == "A"))
     update = run(*arrivals, pairs=[("A", "H")])[0][5]
@@ -66,6 +81,7 @@ def test_ids_sent_again_after_a_reconnect_count_once():
     assert updates == run(numbered(1, 2, 3, 4))[0] and (counts.dropped, counts.id_gaps) == ({"duplicate": 2}, 0)
     counts = run(numbered(1, 2, 3, 7, 8))[1]
     assert (counts.id_gaps, counts.ids_missing) == (1, 3)
+    assert run(numbered(1, 2, 4, 5, 7, 8, 11, 12))[1].id_gaps == 0, "nor do those that several symbols share"
     assert run(numbered(10, 25, 31, 47))[1].id_gaps == 0, "ids that never count by one have no gaps"
 
 

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rtvol import estimators
-from rtvol.estimators import lagsums, profile
+from rtvol.estimators import ladder, lagsums, profile
 from rtvol.estimators.intervals import kernel_spread
 from tests.support import plain
 from tests.support.made import noisy_prices
@@ -85,6 +85,13 @@ def test_lead_sums():
     gaps = [autocovariance(h)[0, 1] - autocovariance(-h)[0, 1] for h in range(11)]
     sums = lagsums.lag_sums(Y, np.array([11]))[0]
     assert sums[lagsums.LEAD_MOMENT] == pytest.approx(np.arange(11) @ gaps, rel=1e-9)
+
+
+def test_the_ladders_candidates_are_msrv_without_their_narrowest_scales():
+    found = ladder.candidates(lagsums.lag_sums(Y, lagsums.LADDER[:12]), N)
+    bands = {0: (1, 2), 1: (1, 3), 2: (2, 4), 7: (2, 23), 10: (4, 64)}
+    for place, (first, last) in bands.items():
+        assert_allclose(found[place], plain.on_scales(Y, range(first, last + 1)).ravel()[[0, 1, 3]], rtol=1e-9)
 
 
 def test_block_returns_are_differences_of_local_means():

@@ -1,5 +1,7 @@
 import asyncio
 import json
+import threading
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 from aiohttp import web
@@ -134,7 +136,7 @@ async def test_a_webhook_retries_within_bounds(monkeypatch, caplog, replies, out
     assert ("not delivered" in caplog.text) == bool(outcome[1]) and "sesame" not in caplog.text
 
 
-def test_the_same_rules_give_the_same_alerts_live_and_in_replay(broker, connect, start, cli, tmp_path):
+def test_the_same_rules_give_the_same_alerts_live_and_in_replay(broker, connect, start, cli, tmp_path, cleanup):
     ticks = pair_ticks(3000, 1800)
     ticks = ticks[(ticks.rows["symbol"] == 1) | (abs(ticks.rows["ts"] - START - 900 * SECOND) > 200 * SECOND)]
     (config := tmp_path / "rtvol.toml").write_text(
@@ -149,12 +151,26 @@ def test_the_same_rules_give_the_same_alerts_live_and_in_replay(broker, connect,
     assert [(row["asset"], row["state"]) for row in alerts] == [("A", "firing"), ("A", "cleared")]
     assert "alert 'quiet/leg' firing: A: last tick" in result.err
     monitor = connect(broker)
-    service = start("run", "--mqtt", broker.url, "--config", config).wait_for("connected")
+    posts = []
+
+    class Hook(BaseHTTPRequestHandler):
+        def do_POST(self):
+            posts.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            self.send_response(204)
+            self.end_headers()
+
+    hook = cleanup.enter_context(HTTPServer(("127.0.0.1", 0), Hook))
+    threading.Thread(target=hook.serve_forever, daemon=True).start()
+    cleanup.callback(hook.shutdown)
+    url = f"http://127.0.0.1:{hook.server_port}/"
+    service = start("run", "--mqtt", broker.url, "--config", config, "--webhook", url).wait_for("connected")
     monitor.send("ticks/all", as_dicts(ticks))
     monitor.until_read(len(ticks))
     service.stop()
     until(lambda: monitor.status["state"] == "stopped")
-    assert monitor.on("rtvol/alerts/quiet%2Fleg") == alerts
+    assert (
+        monitor.on("rtvol/alerts/quiet%2Fleg") == alerts == [{k: v for k, v in p.items() if k != "text"} for p in posts]
+    )
     assert [row | {"valid_until": None} for row in monitor.on("rtvol/portfolio/5m") if row["final"]] == [
         row for row in replayed if row not in alerts
     ]
