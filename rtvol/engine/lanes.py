@@ -84,6 +84,8 @@ def sweep(
 
     Each rung's trail holds as many prices as its scale. One whose age has run out is taken afresh.
     """
+    if points[0] == points[1]:
+        return
     lanes = np.zeros(1, _LANES)
     s, table, moments = (
         lanes[0],

@@ -48,6 +48,15 @@ def test_simulated_ticks_in_several_windows_over_midnight():
     assert check(updates, *plain.refresh(as_rows(ticks), PAIR[0])) > 1400
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_bursts_and_lulls_in_which_only_one_end_of_the_window_moves(seed):
+    ticks, rng = pair_ticks(6000, 900, seed), np.random.default_rng(seed)
+    busy = rng.choice([0, 0.05, 1], 60)[(ticks.rows["ts"] - START) // (15 * SECOND)]
+    ticks = ticks[rng.random(len(ticks)) < busy]
+    options = {"windows": ["100s", "1h"], "every": "7s", "estimators": ["auto", "msrv", "tsrv", "siml"], "clean": False}
+    assert check(run(ticks, pairs=PAIR, **options)[0], *plain.refresh(as_rows(ticks), PAIR[0])) > 500
+
+
 @needs_data
 def test_real_ticks():
     path = DATA / "pairs" / "etf_aaa_bbb_trades.csv"
