@@ -22,7 +22,10 @@ Rows = Sequence[dict[str, Any]]
 def _clean(given: Given, **defaults: Any) -> CleanTicks:
     settings = Settings(defaults | engine_options(given))
     with reading(given, settings) as reader:
-        return clean_ticks(reader, settings)
+        data = clean_ticks(reader, settings)
+    if not data.counts.used:
+        raise RtvolError(f"no tick is usable: {data.counts}. With trading hours, check --tz and --days")
+    return data
 
 
 def _write(

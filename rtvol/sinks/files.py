@@ -57,8 +57,12 @@ class _Lines:
 
     def _put(self, data: bytes) -> None:
         left = memoryview(data)
-        while left:
-            left = left[self._file.write(left) or 0 :]
+        try:
+            while left:
+                left = left[self._file.write(left) or 0 :]
+        except OSError as error:
+            error.filename = "stdout" if self._path == "-" else self._path
+            raise
 
     def close(self) -> None:
         self._file.close()

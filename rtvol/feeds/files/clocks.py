@@ -69,6 +69,8 @@ def instants(column: pl.Series, reader: StampReader) -> np.ndarray:
     if column.dtype.is_integer() and (found := _epochs(_integers(column), None, reader)) is not None:
         return found
     column = column.cast(pl.String)
+    if column.head(100).str.contains(r"^\d[.,]\d{1,5}E\+\d\d$").sum() > min(len(column), 100) / 2:
+        raise RtvolError(f"a spreadsheet has rounded the times, as in {column[0]}; export them again as whole numbers")
     numeric = column.str.contains(_EPOCH)
     if numeric.sum() > len(column) / 2:
         parts = column.str.split_exact(".", 1).struct.unnest()

@@ -4,7 +4,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
-from itertools import chain
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import polars as pl
@@ -73,7 +73,7 @@ def sniff(lines: list[str], name: str, chosen: Mapping[str, str], symbol: str | 
     if header is not None and (score or len(_cells(lines[header], separator)) == len(rows_only[0])):
         names = _cells(lines[header].lstrip("#"), separator)
         if rows_only and all(len(row) == len(names) + 1 and row[-1] for row in rows_only):
-            names = _name_first_column(names, rows_only, name)
+            names = _name_extra_column(names, rows_only, name)
         times = [
             c
             for c in range(len(names))
@@ -90,8 +90,11 @@ def sniff(lines: list[str], name: str, chosen: Mapping[str, str], symbol: str | 
     )
 
 
-def _name_first_column(names: list[str], rows: list[list[str]], name: str) -> list[str]:
-    """R leaves its row numbers out of the header. Any other extra cell could shift the price."""
+def _name_extra_column(names: list[str], rows: list[list[str]], name: str) -> list[str]:
+    """A space may split a stamp, and R leaves row numbers out of the header. Any other could shift the price."""
+    time = named_roles(names).get("ts")
+    if time is not None and all(re.match(r"\d\d?:\d\d", row[time + 1]) for row in rows):
+        return [*names[:time], "date", *names[time:]]
     if [row[0] for row in rows] != [str(number + 1) for number in range(len(rows))]:
         raise RtvolError(
             f"{name}: the rows have one more cell than the header; "
@@ -148,13 +151,21 @@ def tables(
     _, text = next(remaining, (1, ""))
     shape = sniff(text.split("\n", _SNIFFED)[:_SNIFFED], name, chosen, symbol)
     body = text.split("\n", shape.skipped)[shape.skipped]
-    for line, text in chain([(shape.skipped + 1, body)], remaining):
-        frame, overlong = _frame(text, shape)
+    for (line, text), following in pairwise(chain([(shape.skipped + 1, body)], remaining, [(0, "")])):
+        frame, misshapen = _frame(text, shape)
+        if not following[1] and len(ends := text.rsplit("\n", 3)[-3:-1]) == 2:
+            # A last line with fewer cells than all before may have been cut in the middle of its price.
+            before, last = (len(_cells(end, shape.separator)) for end in ends)
+            misshapen[-1] = misshapen[-1] or (0 < last < before == len(shape.layout.names) and any(frame.row(-1)))
         time = shape.layout.roles["ts"]
         # Blank lines, and the header again where files were joined, are not ticks.
         blank = frame.select(pl.all_horizontal(pl.all().is_null())).to_series()
         wanted = ~blank & frame[str(time)].ne_missing(shape.layout.names[time])
-        numbers = (wanted & ~overlong).arg_true() + line
-        dropped = Counter(malformed=int(overlong.sum()))
-        fault = f"line {int(overlong.arg_true()[0]) + line} has more cells than the header" if overlong.any() else None
-        yield Table(shape.layout, frame.filter(wanted & ~overlong), numbers, "line", +dropped, fault, shape.separator)
+        numbers = (wanted & ~misshapen).arg_true() + line
+        dropped = Counter(malformed=int(misshapen.sum()))
+        fault = (
+            f"line {int(misshapen.arg_true()[0]) + line} has more or fewer cells than the header"
+            if misshapen.any()
+            else None
+        )
+        yield Table(shape.layout, frame.filter(wanted & ~misshapen), numbers, "line", +dropped, fault, shape.separator)

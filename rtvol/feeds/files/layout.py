@@ -22,7 +22,9 @@ SYNONYMS = {
     "venue": "ex exchange venue",
     "correction": "corr trcorr correction tradecorrectionindicator correctionindicator",
     "condition": "cond trscond salecondition",
-    "cancelled": "cancelled canceled iscancelled iscanceled status suspicious",
+    "cancelled": "cancelled canceled iscancelled iscanceled suspicious",
+    "action": "action status tradestatus",
+    "side": "ticktype eventtype type side",
 }
 ROLES = [role for role in SYNONYMS if role != "last"]
 _NAMES = {role: names.split() for role, names in SYNONYMS.items()}
@@ -51,7 +53,8 @@ class Layout:
         return sorted({*self.roles.values(), *self.wide})
 
     def __str__(self) -> str:
-        parts = [f"{role} = {self.names[column] or f'column {column + 1}'}" for role, column in self.roles.items()]
+        shown = {role: column for role, column in self.roles.items() if role not in ("side", "action")}
+        parts = [f"{role} = {self.names[column] or f'column {column + 1}'}" for role, column in shown.items()]
         parts += [f"prices of {listing(self.names[column] for column in self.wide)}"] if self.wide else []
         parts += [f"zone {self.tz}"] if self.tz else []
         return (f"{self.vendor}: " if self.vendor else "") + ", ".join(parts)
@@ -122,6 +125,8 @@ def layout_of(
         if (column := roles.pop("date", time_column)) is None:
             raise RtvolError(f"{place}: no time column among {listing(names)}; name it with --columns ts=NAME")
         roles["ts"] = column
+    if "bid" in roles:
+        roles.pop("side", None)
     layout = Layout(list(names), roles)
     if re.search("utc|gmt", names[roles["ts"]], re.IGNORECASE) and not re.search(r"[+-]\s*\d", names[roles["ts"]]):
         layout.tz = "UTC"

@@ -20,7 +20,9 @@ from rtvol.ticks import NO_ID, TICK, text_id
 # settled on other terms, reported late, or official opens and closes.
 _OFF_MARKET = "[BW47VCNRPZUGHMQ9]"
 _QUOTED = re.compile(r"^'(?=[' ]*[=+\-@\t\r])")  # the apostrophe that keeps a spreadsheet from running a symbol
-_CANCELLED = r"(?i)^(1|1\.0|true|t|yes|y|cancel.*|bust.*|delet.*|void.*|correct.*)$"
+_BID, _ASK = "(?i)^(best.?)?bid$", "(?i)^(best.?)?(ask|offer)$"
+_TRUE = r"(?i)^(1|1\.0|true|t|yes|y)$"
+_UNDONE = "(?i)^(cancel|bust|delet|void|correct)"
 
 
 @dataclass
@@ -77,6 +79,8 @@ class Normaliser:
         self.venues = Codes("venues; to ignore them give --columns venue=", VENUES)
         self.dropped: Counter[str] = Counter()
         self.faults: dict[str, str] = {}
+        self.undone: list[tuple[int, int, int]] = []  # the time, id and symbol of each row that cancels a trade
+        self._by_side: bool | None = None
         self.layout: Layout | None = None
 
     def stamps(self, layout: Layout) -> StampReader:
@@ -103,7 +107,10 @@ class Normaliser:
         self.dropped += table.dropped
         if table.fault:
             self.faults.setdefault(next(iter(table.dropped)), table.fault)
-        rows = np.empty(table.frame.height, QUOTE if "bid" in layout.roles else TICK)
+        sides = table.column("side")
+        if self._by_side is None and table.frame.height:  # one price column, and another that says bid or ask
+            self._by_side = bool(_matches(sides if sides is None else sides.unique(), f"{_BID}|{_ASK}").any())
+        rows = np.empty(table.frame.height, QUOTE if "bid" in layout.roles or self._by_side else TICK)
         if not len(rows):
             return rows
         stamps, times = self.stamps(layout), self.time_column(table)
@@ -133,6 +140,9 @@ class Normaliser:
         for role in ("price", "bid", "ask"):
             if (cells := table.column(role)) is not None:
                 rows[role] = numbers.prices(cells, self._mark) / layout.divisor
+        for role, pattern in (("bid", _BID), ("ask", _ASK)) if self._by_side else ():
+            rows[role] = np.where(_matches(sides, pattern), rows["price"], np.nan)
+            rows["price"][~np.isnan(rows[role])] = np.nan
         if rows.dtype == TICK:
             leave_out("bad_price", ~((rows["price"] > 0) & (rows["price"] < np.inf)), priced[0])
         elif (venues := table.column("venue")) is not None:
@@ -140,17 +150,17 @@ class Normaliser:
             rows["venue"] = np.array([self.venues[name] for name in names])[index]
         else:
             rows["venue"] = 0
-        for role, reason, pattern in (
-            ("correction", "cancelled", "[1-9]"),
-            ("cancelled", "cancelled", _CANCELLED),
-            ("condition", "sale_condition", _OFF_MARKET),
-        ):
-            if (cells := table.column(role)) is not None and (role != "condition" or _is_taq_trades(layout)):
-                leave_out(reason, cells.cast(pl.String).str.contains(pattern).fill_null(False).to_numpy())
+        undone = np.zeros(len(rows), bool)
+        for role, pattern in (("correction", "[1-9]"), ("cancelled", f"{_TRUE}|{_UNDONE}"), ("action", _UNDONE)):
+            undone |= _matches(table.column(role), pattern)
+        leave_out("cancelled", undone)
+        if layout.vendor == "TAQ" and "bid" not in layout.roles:
+            leave_out("sale_condition", _matches(table.column("condition"), _OFF_MARKET))
         rows["symbol"] = codes = self._codes(table, keep)
         if not isinstance(codes, int):
             leave_out("bad_symbol", codes == -1, table.column("symbol"))
             leave_out("other_symbol", codes == -2)
+        self.undone += rows[["ts", "id", "symbol"]][undone & (rows["id"] != NO_ID)].tolist()
         return rows if keep.all() else rows.compress(keep)
 
     def _codes(self, table: Table, keep: np.ndarray) -> np.ndarray | int:
@@ -192,5 +202,7 @@ class Normaliser:
         return rows
 
 
-def _is_taq_trades(layout: Layout) -> bool:
-    return layout.vendor == "TAQ" and "bid" not in layout.roles
+def _matches(column: pl.Series | None, pattern: str) -> np.ndarray:
+    if column is None:
+        return np.zeros(1, bool)
+    return column.cast(pl.String).str.contains(pattern).fill_null(False).to_numpy()

@@ -23,7 +23,7 @@ from rtvol.messages import parse
 from rtvol.recording import Header, read_header
 from rtvol.stamps import AmbiguousDate
 from rtvol.ticks import TICK, Ticks, by_time
-from rtvol.times import FOREVER, NEVER
+from rtvol.times import DAY, FOREVER, NEVER
 
 Tables = Callable[[], Iterator[Table | Counter[str]]]
 
@@ -138,6 +138,8 @@ class Reader:
                 # Where nearly every row has one zero side, that is how the file writes "no change".
                 unchanged = normaliser.layout.zero_is_unchanged or (one_sided > 0.9 * count and not normaliser.venues)
                 self._spool_mids(quotes, QuoteBook(len(self._symbols), len(normaliser.venues), unchanged), normaliser)
+        if normaliser.undone:
+            normaliser.dropped["cancelled"] += self._spool.sift(kept, partial(_not_undone, normaliser.undone))
         self._report(name, normaliser, order, sum(run.size for run in self._spool.runs[kept:]))
 
     def _spool_mids(self, quotes: Spool, book: QuoteBook, normaliser: Normaliser) -> None:
@@ -162,6 +164,15 @@ class Reader:
             log.warning("%s looks like %s, whose times are local: add --tz %s", name, layout.vendor, layout.zone_hint)
         self.dropped += dropped
         self.understood.append(f"{name}: {count:,} ticks; {layout}")
+
+
+def _not_undone(undone: list[tuple[int, int, int]], rows: np.ndarray) -> np.ndarray:
+    """A row that cancels a trade takes with it the trade of the same id and symbol, from the day before it."""
+    keep, times = np.ones(len(rows), bool), {(number, symbol): ts for ts, number, symbol in undone}
+    for place in np.flatnonzero(np.isin(rows["id"], [number for number, _ in times])):
+        ts, number, _, symbol = rows[place].item()
+        keep[place] = not 0 <= times.get((number, symbol), NEVER) - ts < DAY
+    return keep
 
 
 class _Order:

@@ -1,7 +1,7 @@
 """Sorting any amount of rows by time in bounded memory: sorted runs go to a temporary file and are merged."""
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -44,6 +44,14 @@ class Spool:
         self._file.seek(run.offset + run.taken * self._dtype.itemsize)
         self._file.readinto(rows.view(np.uint8).data)
         return rows
+
+    def sift(self, first_run: int, keep: Callable[[np.ndarray], np.ndarray]) -> int:
+        """Rewrite the runs from this one on with only the rows that `keep` marks. Returns how many went."""
+        old, self.runs = self.runs[first_run:], self.runs[:first_run]
+        for run in old:
+            rows = self._read(run, run.size)
+            self.add(rows.compress(keep(rows)))
+        return sum(run.size for run in old) - sum(run.size for run in self.runs[first_run:])
 
     def as_added(self) -> Iterator[np.ndarray]:
         return (self._read(run, run.size) for run in self.runs)

@@ -42,13 +42,13 @@ def blocks(stream: Stream, encoding: str | None = None) -> Iterator[tuple[int, s
     while True:
         data = stream.data.read(BLOCK_BYTES)
         block = rest + (decoder.decode(data, not data).encode() if decoder else data)
-        if data:
+        if more := bool(data and stream.data.peek(1)):
             # A last carriage return may be half of a pair.
             cut = max(block.rfind(b"\n"), block.rfind(b"\r", 0, -1)) + 1
             block, rest = block[:cut], block[cut:]
         if b"\r" in block:
             block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        _check_lengths(block + rest if data else block, stream.name, line)
+        _check_lengths(block + rest if more else block, stream.name, line)
         text = block.decode(errors="rtvol-western")
         body = block.partition(b"\n")[2] if line == 1 and not block.isascii() else block
         if not (noticed or body.isascii()) and body.decode(errors="ignore").encode() != body:
@@ -59,7 +59,7 @@ def blocks(stream: Stream, encoding: str | None = None) -> Iterator[tuple[int, s
         if text := text.replace("\ufeff", "").replace("\0", "").rstrip("\x1a"):
             yield line, text if text.endswith("\n") else text + "\n"
         line += block.count(b"\n")
-        if not data:
+        if not more:
             return
 
 

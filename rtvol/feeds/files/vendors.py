@@ -33,7 +33,9 @@ _HEADERLESS = [
     _Headerless(
         "HistData", [r"\d{8} \d{9}", _NUMBER, _NUMBER, _WHOLE], {"ts": 0, "bid": 1, "ask": 2}, {"tz": "UTC-05:00"}
     ),
-    _Headerless("Kraken history", [r"\d{10}(?:[.,]\d+)?", _NUMBER, _NUMBER], {"ts": 0, "price": 1}),
+    _Headerless(
+        "Kraken history", [r"\d{10}(?:[.,]\d+)?", _NUMBER, _NUMBER, "[bs]?", "[lm]?", "", r"\d*"], {"ts": 0, "price": 1}
+    ),
     _Headerless(
         "Lean equity quotes",
         [r"\d{1,8}", _WHOLE, _WHOLE, _WHOLE, _WHOLE, "[a-z]*", "[0-9a-f]*", "[01]"],

@@ -56,6 +56,7 @@ SAME = {
     **{repr(end): PLAIN.replace("\n", end) for end in ("\r\n", "\n\n", ",\n", " \n")},
     **{repr(mark): PLAIN.replace(",", mark) for mark in (";", "\t", "|", " ", ", ", " ; ")},
     "padded with NUL": PLAIN.replace("A,", "A\0,"),
+    "aligned by spaces": csv("time    symbol  price", ISO + "  {s}  {p}"),
     "old mac": PLAIN.replace("\n", "\r").encode(),
     "no last line feed": PLAIN.rstrip(),
     "quoted": csv('"ts","symbol","price"', f'"{ISO}","{{s}}","{{p}}"'),
@@ -173,6 +174,23 @@ def test_quotes(read):
     assert quotes(read, "N,10,14", "P,8,12", "N,0,0", head="time,ex,bid,ofr") == ([12, 11, 10], {})
 
 
+def test_rows_that_name_their_side_are_quotes_and_buys_and_sells_are_not(read):
+    head = "time,type,price"
+    assert quotes(read, "BID,10", "ASK,12", "TRADE,12", "BID,11", head=head) == ([11, 12, 11.5], {"one_sided": 1})
+    assert quotes(read, "sell,10", "buy,12", head=head) == ([10, 12], {})
+
+
+def test_a_cancel_takes_the_trade_of_its_id_with_it(read):
+    found = quotes(read, "1,10,1", "2,99,1", "3,11,1", "2,99,Cancelled", head="time,id,price,status")
+    assert found == ([10, 11], {"cancelled": 2})
+    assert quotes(read, "10,false", "99,true", head="time,price,cancelled") == ([10], {"cancelled": 1})
+
+
+def test_a_last_line_that_was_cut_short_is_not_a_price(read):
+    rows, dropped = read("time,price,size\n1772461800,100.5,1\n1772461801,10", symbol="X")
+    assert len(rows) == 1 and dropped == {"malformed": 1}
+
+
 def test_columns_by_name_and_by_number(read):
     assert read(csv("when,what,cost"), columns="ts=WHEN,symbol=what,price=cost")[0] == CLEAN
     assert read("".join(LINES[1:]), columns={"ts": 1, "symbol": 2, "price": 3})[0] == CLEAN
@@ -232,6 +250,7 @@ REFUSED = {
     "SYMBOL=path": "ts,price\n1772461800,1\n",
     "one more cell": csv(price=comma),
     "--decimal": 'ts,symbol,price\n1772461800,A,"1,234"\n',
+    "spreadsheet has rounded": "ts,symbol,price\n1.77246E+12,A,1.5\n",
     "not both sides": "ts,symbol,bid\n1772461800,A,1\n",
     "damaged or cut short: Compressed": SAME["gzip"][:-20],
     "damaged or cut short: it ends": zstandard.compress(PLAIN.encode())[:-9],
