@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rtvol.jit import kernel
+from rtvol.jit import inlined, kernel
 from rtvol.ticks import NO_ID
 from rtvol.times import SECOND
 
@@ -26,19 +26,23 @@ LEG = np.dtype(
 TALLY = np.dtype([(name, "<i8") for name in ["used", "same_stamp", "spike", "unconfirmed_jump"]])
 
 
-@kernel
+@inlined
 def _learn(leg: np.void, ts: int, size: float) -> None:
     leg["moves"] += 1
-    share = 1 / min(leg["moves"], _MEMORY)
+    share = 1 / _MEMORY if leg["moves"] >= _MEMORY else 1 / leg["moves"]
     leg["usual_move"] += share * (size - leg["usual_move"])
     leg["usual_wait"] += share * (ts - leg["moved_at"] - leg["usual_wait"])
     leg["moved_at"] = ts
 
 
-@kernel
+@inlined
 def _credible(leg: np.void, tally: np.void, ts: int, log_price: float) -> bool:
     """Whether to use this price. It looks only back, so the first ticks of a real jump are passed over."""
     move = log_price - leg["log_price"]
+    if not leg["suspects"] and abs(move) <= _LEAST_SUSPECT:  # nearly every tick
+        if move != 0:
+            _learn(leg, ts, abs(move))
+        return True
     waits = (ts - leg["ts"]) / max(leg["usual_wait"], 1.0)
     limit = leg["usual_move"] * math.sqrt(_USUAL_MOVES**2 + _PER_ROOT_WAIT**2 * waits)
     limit = max(limit, _FIRST_SUSPECT if leg["moves"] < _UNTAUGHT else _LEAST_SUSPECT)
