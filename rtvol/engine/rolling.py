@@ -98,6 +98,6 @@ class RollingSums:
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        self._covers, self._wanted = tuple(saved["covers"]), tuple(saved["wanted"])  # type: ignore[assignment]
+        self._covers, self._wanted = tuple(saved["covers"]), tuple(saved["wanted"])
         self._unwanted_since = dict(saved["spare"])
         self._rungs, self._sums, self._trails = saved["arrays"]

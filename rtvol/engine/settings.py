@@ -75,7 +75,7 @@ class Settings:
         self.stale_after = duration(given.stale_after, "--stale-after")
         self.confidence = between(given.confidence, "--confidence", 0, 1)
         self.clean = bool(given.clean)
-        self.sample = 0 if given.sample in (None, "refresh") else duration(given.sample, "--sample")  # type: ignore[arg-type]
+        self.sample = 0 if given.sample in (None, "refresh") else duration(given.sample, "--sample")
         if self.sample and max(w.span or DAY for w in self.windows) // self.sample > limits.WINDOW_POINTS:
             raise RtvolError(f"--sample {spell(self.sample)} puts over {limits.WINDOW_POINTS:,} points in a window")
         self.tz, self.time_unit = given.tz, given.time_unit

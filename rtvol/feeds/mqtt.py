@@ -65,7 +65,8 @@ class MqttFeed:
                 if not self._retry.was_ever_up:
                     if isinstance(error, Refused):
                         raise RtvolError(f"cannot use {self.name}: {error}") from None
-                    if isinstance(error, HungUp) and not (v5 := not v5):
+                    v5 = not (v5 and isinstance(error, HungUp))
+                    if not v5:
                         continue
                 await self._retry.wait(error)
 

@@ -1,5 +1,6 @@
 """A quick part of the simulations in validation/."""
 
+import numpy as np
 import pytest
 
 from rtvol import estimators
@@ -44,3 +45,16 @@ def test_noise_variances_leave_out_the_signal():
     y = noisy_prices(20_000, noise=5e-5, corr=1.0)
     assert estimators.noise_variances(y) == pytest.approx([5e-9, 5e-9], rel=0.1)
     assert estimators.noise_variances(y, as_printed=True) == pytest.approx([7.5e-9, 7.5e-9], rel=0.1)
+
+
+@pytest.mark.parametrize("name", ["auto", "siml", "msrv", "tsrv", "mle", "quadratic", "kernel", "preaverage", "zhou"])
+def test_the_noise_covariance_is_found(name):
+    found = getattr(estimators, name)(noisy_prices(20_000, corr=1.0, noise=1e-2, noise_corr=0.5)).noise_cov
+    assert found.ravel() == pytest.approx([1e-6, 5e-7, 5e-7, 1e-6], rel=0.15)
+
+
+def test_msrv_standard_errors_hold_when_volatility_varies():
+    samples = [noisy_prices(5000, seed, volatility="falling") for seed in range(400)]
+    found = [estimators.msrv(y, "optimal") for y in samples]
+    spread = np.std([one.variance for one in found])
+    assert np.mean([one.variance_se() for one in found]) == pytest.approx(spread, rel=0.12)

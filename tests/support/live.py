@@ -13,10 +13,8 @@ import urllib.error
 import urllib.request
 
 import paho.mqtt.client as mqtt
-import pytest
 
 MOSQUITTO = shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin:/usr/local/sbin")
-needs_mosquitto = pytest.mark.skipif(not MOSQUITTO, reason="mosquitto is not installed")
 RTVOL = [sys.executable, "-m", "rtvol"]
 
 

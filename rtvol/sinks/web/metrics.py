@@ -83,4 +83,4 @@ class _Scrape:
 
 
 def exposition(snapshot: dict[str, Any]) -> bytes:
-    return generate_latest(_Scrape(snapshot))  # type: ignore[arg-type]
+    return generate_latest(_Scrape(snapshot))
