@@ -1,7 +1,7 @@
 """The errors a user can mend, and the channel for notices."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from importlib import import_module
 from typing import Any
@@ -41,6 +41,16 @@ def listing(names: Iterable[object], most: int = 30) -> str:
     shown = [str(name)[:80] for name in names]
     more = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + more if shown else "none"
+
+
+def printable(text: object) -> str:
+    """Text that cannot move the cursor or recolour the terminal."""
+    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
+
+
+def require_symbols(wanted: Iterable[str], seen: Collection[str]) -> None:
+    if missing := [name for name in wanted if name not in seen]:
+        raise RtvolError(f"no ticks for {listing(missing)}; the symbols seen are: {listing(sorted(seen))}")
 
 
 def require(module: str, extra: str, purpose: str) -> Any:

@@ -59,6 +59,7 @@ class Update:
         return self.asset, self.hedge, self.window, self.estimator
 
 
+SERIES = ["asset", "hedge", "window", "estimator"]  # the names of the parts of `Update.series`
 FIELD_TYPES = {field.name: field.type for field in fields(Update)}
 BLANK = {field.name: getattr(Update, field.name, None) for field in fields(Update)}
 

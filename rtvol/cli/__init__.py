@@ -9,7 +9,7 @@ from importlib import import_module
 from types import ModuleType
 
 from rtvol.cli.parser import parse
-from rtvol.errors import RtvolError, log
+from rtvol.errors import RtvolError, log, printable
 
 
 class _Notices(logging.Handler):
@@ -20,8 +20,7 @@ class _Notices(logging.Handler):
 
 
 def _say(text: str) -> None:
-    shown = "".join(char if char.isprintable() else repr(char)[1:-1] for char in text)
-    print(f"rtvol: {shown}", file=sys.stderr, flush=True)
+    print(f"rtvol: {printable(text)}", file=sys.stderr, flush=True)
 
 
 def _imported(name: str) -> ModuleType:

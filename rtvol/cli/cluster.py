@@ -26,10 +26,10 @@ from rtvol.engine.settings import checked_pairs
 from rtvol.errors import RtvolError, log, require
 from rtvol.estimators.prices import whole
 from rtvol.risk.desk import Desk
-from rtvol.risk.rules import FILTERS, parse_rules
+from rtvol.risk.rules import parse_rules
 from rtvol.service import frames
 from rtvol.service.store import lock, read_frame, write_atomically
-from rtvol.update import topic_level
+from rtvol.update import SERIES, topic_level
 
 
 @contextmanager
@@ -100,7 +100,7 @@ def shard_settings(given: Given, folder: Path) -> list[Given]:
         if not part and not members:
             continue
         own, held = options_for(part, given, members), set(part)
-        series = [dict(zip(FILTERS, one, strict=True)) for one in whole_run.settings.series() if one[:2] in held]
+        series = [dict(zip(SERIES, one, strict=True)) for one in whole_run.settings.series() if one[:2] in held]
         symbols = dict.fromkeys([*members, *(leg for pair in part for leg in pair if leg)])
         own |= {"topics": [f"ticks/{topic_level(name)}" for name in symbols], "feeds": [], "quiet": True}
         own |= {"state": str(folder / f"shard-{shard}"), "name": f"{given.get('name', 'main')}-{shard}"}

@@ -14,7 +14,7 @@ from rich.live import Live
 from rich.table import Table
 
 from rtvol.broker import Address
-from rtvol.cli.live import on_signals
+from rtvol.cli.live import add_dashboard, on_signals
 from rtvol.cli.parser import Given
 from rtvol.errors import log
 from rtvol.estimators.prices import between
@@ -95,12 +95,7 @@ async def _stream(given: Given, ticks: Ticks, url: str | None, show: Callable[[O
     service = Service(desk, [feed], Outlets(watchers=[show]))
     on_signals(service.stop)
     with ExitStack() as stack:
-        if "http" in given:
-            from rtvol.sinks.web.server import serving
-
-            board = stack.enter_context(serving(given["http"], given.get("http_token_file"), desk))
-            service.outlets.watchers.append(board.show)
-            service.on_status.append(board.set_status)
+        add_dashboard(service, given, stack)
         running = asyncio.ensure_future(service.run())
         if url:
             sending = asyncio.ensure_future(_through_broker(service, url, source, speed, len(ticks)))

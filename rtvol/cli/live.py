@@ -3,7 +3,9 @@
 import asyncio
 import signal
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import fields
+from typing import TYPE_CHECKING
 
 from rtvol.cli.parser import Given
 from rtvol.errors import RtvolError
@@ -12,6 +14,9 @@ from rtvol.feeds.registry import from_flags, make_feed
 from rtvol.network import Access
 from rtvol.recording import Recorder
 from rtvol.times import SECOND, duration
+
+if TYPE_CHECKING:
+    from rtvol.service.loop import Service
 
 
 def access_of(given: Given) -> Access:
@@ -51,6 +56,15 @@ def feeds_of(given: Given) -> list[Feed]:
 def recorder_of(folder: str, given: Given, feeds: list[Feed]) -> Recorder:
     about = [*(feed.name for feed in feeds), *given.get("feed", []), *given.get("topics", [])]
     return Recorder(folder, about, duration(given.get("rotate", "1h"), "--rotate"))
+
+
+def add_dashboard(service: "Service", given: Given, stack: ExitStack) -> None:
+    if "http" in given:
+        from rtvol.sinks.web.server import serving
+
+        board = stack.enter_context(serving(given["http"], given.get("http_token_file"), service.worker.desk))
+        service.outlets.watchers.append(board.show)
+        service.on_status.append(board.set_status)
 
 
 def on_signals(stop: Callable[[], None]) -> None:

@@ -9,7 +9,7 @@ from contextlib import ExitStack, closing
 import orjson
 
 from rtvol.broker import Address
-from rtvol.cli.live import access_of, feeds_of, on_signals, patience_of, recorder_of
+from rtvol.cli.live import access_of, add_dashboard, feeds_of, on_signals, patience_of, recorder_of
 from rtvol.cli.parser import Given
 from rtvol.cli.setup import engine_options, outputs, reading, writer_for
 from rtvol.errors import RtvolError, log
@@ -76,12 +76,7 @@ def build(given: Given, stack: ExitStack, lock_wait_s: float = 0) -> Service:
             raise RtvolError("--webhook has nothing to send: add [[alerts]] to the --config file")
         service.outlets.alerts.append(hook := WebhookSink(url))
         service.senders.append(hook.run)
-    if "http" in given:
-        from rtvol.sinks.web.server import serving
-
-        board = stack.enter_context(serving(given["http"], given.get("http_token_file"), desk))
-        service.outlets.watchers.append(board.show)
-        service.on_status.append(board.set_status)
+    add_dashboard(service, given, stack)
     if "record" in given:
         service.recorder = recorder_of(given["record"], given, feeds)
     if "warm_start" in given:

@@ -8,11 +8,11 @@ from typing import Any
 from rtvol.cli.parser import Given
 from rtvol.cli.setup import engine_options, outputs, reading, writer_for
 from rtvol.engine.settings import Settings
-from rtvol.errors import RtvolError, log
+from rtvol.errors import RtvolError, log, printable
 from rtvol.research import hedging
 from rtvol.research.clean import CleanTicks, clean_ticks
 from rtvol.research.whole import estimate_all
-from rtvol.sinks.terminal import aligned, number, printable
+from rtvol.sinks.terminal import aligned, number
 from rtvol.times import duration
 from rtvol.update import FIELD_TYPES
 

@@ -20,7 +20,7 @@ from rtvol.cluster.shards import divide, options_for
 from rtvol.engine.core import Core
 from rtvol.engine.counts import Counts
 from rtvol.engine.settings import Pair, Settings
-from rtvol.errors import RtvolError, listing
+from rtvol.errors import RtvolError, require_symbols
 from rtvol.feeds.files.reader import Reader, in_recorded_order
 from rtvol.feeds.files.sources import Source, expand
 from rtvol.service import frames
@@ -116,9 +116,7 @@ class Backfill:
         return rows.compress(~others | edges[1:] | edges[:-1])
 
     def days(self, summaries: list[dict[str, Any]]) -> list[int]:
-        seen = {name for summary in summaries for name in summary["names"]}
-        if missing := [name for name in Settings(self.options).symbols if name not in seen]:
-            raise RtvolError(f"no ticks for {listing(missing)}; the symbols seen are: {listing(sorted(seen))}")
+        require_symbols(Settings(self.options).symbols, {name for summary in summaries for name in summary["names"]})
         return sorted({day for summary in summaries for day in summary["days"]})
 
     def _settings(self, shard: int) -> Settings:

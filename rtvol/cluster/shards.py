@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from rtvol.engine.settings import Pair
+from rtvol.engine.settings import Pair, pair_options
 
 
 def _families(pairs: Sequence[Pair]) -> list[list[Pair]]:
@@ -58,9 +58,4 @@ def options_for(pairs: Sequence[Pair], options: Mapping[str, Any], also: Iterabl
         key: {name: value for name, value in options.get(key, {}).items() if name in legs}
         for key in ("rolls", "multipliers")
     }
-    return {
-        **options,
-        **tables,
-        "pairs": [pair for pair in pairs if pair[1]],
-        "symbols": [a for a, hedge in pairs if not hedge],
-    }
+    return {**options, **tables, **pair_options(pairs)}

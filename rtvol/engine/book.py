@@ -75,7 +75,7 @@ class Book:
             ]
             for window in settings.windows
         ]
-        ratio = settings.multipliers.get(asset, 1.0) / settings.multipliers.get(other, 1.0)
+        ratio = settings.multiplier_ratio(asset, hedge)
         return _Pair(asset, hedge, Grid(self._codes[asset], self._codes[other], settings.sample), ratio, windows)
 
     def blank_rows(self) -> list[dict[str, Any]]:

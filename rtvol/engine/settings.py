@@ -102,6 +102,9 @@ class Settings:
         """The window at `time` holds what came after this."""
         return self.hours.session_start(time) if window.span is None else time - window.span
 
+    def multiplier_ratio(self, asset: str, hedge: str | None) -> float:
+        return self.multipliers.get(asset, 1.0) / self.multipliers.get(hedge or asset, 1.0)
+
     def _known(self, symbol: str, flag: str) -> str:
         if symbol not in self.symbols:
             raise unknown(f"symbol in {flag}", symbol, self.symbols)
@@ -144,6 +147,11 @@ def checked_pairs(given: Iterable[Sequence[str]], symbols: Iterable[str]) -> lis
         pairs.append((_symbol(pair[0]), _symbol(pair[1])))
     pairs += [(_symbol(name), None) for name in ([symbols] if isinstance(symbols, str) else symbols)]
     return list(dict.fromkeys(pairs))
+
+
+def pair_options(pairs: Sequence[Pair]) -> dict[str, Any]:
+    """The reverse of `checked_pairs`."""
+    return {"pairs": [pair for pair in pairs if pair[1]], "symbols": [asset for asset, hedge in pairs if not hedge]}
 
 
 def _window(value: Duration) -> Window:

@@ -14,7 +14,7 @@ from rtvol.feeds.intake import Intake
 from rtvol.feeds.paths import Decoder
 from rtvol.network import Retry
 
-_RECEIPTS_KEPT = 60_000  # under the 65,535 packet numbers, so that a number used again has been forgotten
+RECEIPTS_KEPT = 60_000  # under the 65,535 packet numbers, so that a number used again has been forgotten
 _BRIEF_SESSION_S, _KEPT_SESSION_S = 300, 7 * 86_400
 
 
@@ -47,7 +47,7 @@ class MqttFeed:
 
     def _remember(self, mid: int, checksum: int) -> None:
         self._seen[mid] = checksum
-        self._seen.pop((mid - _RECEIPTS_KEPT) % 65_535, None)
+        self._seen.pop((mid - RECEIPTS_KEPT) % 65_535, None)
 
     async def run(self, intake: Intake) -> None:
         v5 = True  # it lets the broker send far ahead of our acknowledgements

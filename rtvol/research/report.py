@@ -11,7 +11,8 @@ from rtvol import estimators
 from rtvol.engine.core import Core
 from rtvol.engine.settings import Settings
 from rtvol.errors import RtvolError
-from rtvol.research.clean import CleanTicks
+from rtvol.estimators.sampling import last_prices
+from rtvol.research.clean import CleanTicks, Points
 from rtvol.research.whole import estimate_all
 from rtvol.sinks.web.pages import assemble, path_point
 from rtvol.ticks import Ticks
@@ -23,21 +24,21 @@ _MOST_POINTS = 1200
 _MOST_GRID = 5_000_000
 
 
-def _prices(data: CleanTicks, pair: list[str], span: int) -> list[list[float]]:
+def _prices(data: CleanTicks, pair: list[str], points: Points) -> list[list[float]]:
     """Each leg's last price at even steps, where the pair traded since the step before."""
-    step = ceil_to(max(span // _MOST_POINTS, 1), SECOND // 10)
-    grid = np.unique(ceil_to(data.points(pair, 0).times, step))  # type: ignore[arg-type]
-    legs = [np.exp(y[t.searchsorted(grid, "right") - 1]) for t, y in map(data.legs.__getitem__, pair)]
-    return np.column_stack([grid // 10**6, *legs]).tolist()
+    step = ceil_to(max(points.span // _MOST_POINTS, 1), SECOND // 10)
+    grid = np.unique(ceil_to(points.times, step))  # type: ignore[arg-type]
+    return np.column_stack([grid // 10**6, np.exp(last_prices([data.legs[name] for name in pair], grid))]).tolist()
 
 
-def _curves(data: CleanTicks, pair: list[str], span: int) -> list[dict[str, Any]]:
+def _curves(data: CleanTicks, pair: list[str], refreshed: Points) -> list[dict[str, Any]]:
     """The plain estimate and SIML against the sampling interval."""
     rows = []
     for step in [0, *(seconds * SECOND for seconds in _INTERVALS_S)]:
-        if step and span // step > _MOST_GRID:
+        if step and refreshed.span // step > _MOST_GRID:
             continue
-        points, row = data.points(pair, step), dict[str, Any](interval=spell(step) if step else "tick")
+        points = data.points(pair, step) if step else refreshed
+        row: dict[str, Any] = {"interval": spell(step) if step else "tick"}
         for name, method in (("rv", estimators.rv), ("siml", estimators.siml)):
             with suppress(RtvolError):  # too few returns, or a flat leg
                 found = method(points.y)
@@ -81,8 +82,8 @@ def page(data: CleanTicks, ticks: Iterable[Ticks], options: Mapping[str, Any], f
             "year": "a 365-day year" if settings.hours.always_open else "the trading year",
             "confidence": settings.confidence,
             "estimates": [vars(update) for update in estimate_all(data)],
-            "prices": _prices(data, pair, span),
-            "curves": _curves(data, pair, span),
+            "prices": _prices(data, pair, points),
+            "curves": _curves(data, pair, points),
             "window": window,
             "estimator": label,
             "path": [path_point(rolling.published, due[0], due[-1]) for due in rolling.run(ticks)],

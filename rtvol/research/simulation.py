@@ -30,7 +30,6 @@ class Model:
         tick: the size that prices are rounded to, or 0.
         lag: how far the asset's prices run behind, as a share of the span.
         jumps: the expected number of common jumps, each with a variance of a tenth of `variance`.
-        asset_rate: the asset's trade rate over the hedge's, when times are random.
     """
 
     n: int = 20_000
@@ -44,7 +43,6 @@ class Model:
     price: float = 100.0
     tick: float = 0.0
     random_times: bool = False
-    asset_rate: float = 1.0
     lag: float = 0.0
     jumps: float = 0.0
 
@@ -54,7 +52,7 @@ class Model:
         if self.noise_kind not in NOISES:
             raise unknown("noise kind", self.noise_kind, NOISES)
         between(self.n, "the number of ticks per leg", 1, 50_000_001)
-        for name in ("variance", "price", "asset_rate"):
+        for name in ("variance", "price"):
             between(getattr(self, name), name, 0, math.inf)
         for name, most in (("noise", 1e6), ("tick", self.price), ("lag", 1), ("jumps", 1e6)):
             if not 0 <= getattr(self, name) < most:
@@ -122,7 +120,7 @@ def _noise(kind: str, size: int, rng: np.random.Generator) -> np.ndarray:
 
 def simulate(model: Model, rng: np.random.Generator) -> Sample:
     if model.random_times:
-        counts = (max(rng.poisson(model.n * rate), 2) for rate in (model.asset_rate, 1))
+        counts = (max(rng.poisson(model.n), 2) for _ in range(2))
         times = [np.sort(rng.random(count)) for count in counts]
     else:
         times = [np.arange(model.n + 1) / model.n] * 2

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from itertools import combinations
 
-import numpy as np
-
 from rtvol.engine.book import status_of
 from rtvol.engine.fields import add_units, fill
 from rtvol.engine.history import hy_between
@@ -72,7 +70,7 @@ def _group(data: CleanTicks, symbols: Sequence[str], entries: list[tuple[int, in
 def _update(data: CleanTicks, pair: Pair, points: Points, label: str, fit: Fit | None, short: str | None) -> Update:
     settings, (asset, hedge) = data.settings, pair
     time = max((int(times[-1]) for times, _ in data.legs.values() if len(times)), default=0)
-    time = max(time, int(np.max(points.times, initial=0)))
+    time = max(time, int(points.times[-1]) if len(points.times) else 0)
     row = BLANK | {"time": iso(time), "asset": asset, "hedge": hedge, "window": WINDOW, "estimator": label}
     row["n"], row["span_s"] = max(len(points.y) - 1, 0), points.span / SECOND or None
     for leg, name in (("asset", asset), ("hedge", hedge)):
@@ -81,7 +79,7 @@ def _update(data: CleanTicks, pair: Pair, points: Points, label: str, fit: Fit |
     trouble = None
     if fit and points.span:
         trouble = fill(row, fit, points.span, settings.hours.year, settings.confidence)
-        add_units(row, settings.multipliers.get(asset, 1.0) / settings.multipliers.get(hedge or asset, 1.0))
+        add_units(row, settings.multiplier_ratio(asset, hedge))
     else:
         short = short or "too few returns: the legs never trade at the same time"
     row["status"], row["reason"] = status_of(None, None, short, trouble)

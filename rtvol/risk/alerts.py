@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from rtvol.engine.hours import Hours
 from rtvol.errors import log
-from rtvol.risk.rules import FILTERS, Rule
+from rtvol.risk.rules import Rule
 from rtvol.times import SECOND, iso, spell
-from rtvol.update import Update
+from rtvol.update import SERIES, Update
 
 
 class _Reading(NamedTuple):
@@ -113,7 +113,7 @@ class Alerts:
 
 
 def _watches(rule: Rule, series: tuple[str, str | None, str, str], place: int) -> Iterator[_Watch]:
-    names = dict(zip(FILTERS, series, strict=True))
+    names = dict(zip(SERIES, series, strict=True))
     if not rule.covers(names):
         return
     if rule.kind != "stale":
@@ -121,7 +121,7 @@ def _watches(rule: Rule, series: tuple[str, str | None, str, str], place: int) -
         return
     for leg in ("asset", "hedge"):  # one alert for a symbol, however many pairs it is in
         if names[leg] is not None:
-            yield _Watch(rule, dict.fromkeys(FILTERS) | {"asset": names[leg]}, place, leg)
+            yield _Watch(rule, dict.fromkeys(SERIES) | {"asset": names[leg]}, place, leg)
 
 
 def _change(watch: _Watch, value: float, time: int) -> _Reading | None:

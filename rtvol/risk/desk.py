@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from rtvol.engine.core import Core
-from rtvol.engine.settings import Settings, checked_pairs
+from rtvol.engine.settings import Settings, checked_pairs, pair_options
 from rtvol.errors import unknown
 from rtvol.risk.alerts import Alerts
 from rtvol.risk.portfolio import Portfolio
@@ -31,7 +31,7 @@ class Desk:
         asked = checked_pairs(options.get("pairs", ()), options.get("symbols", ()))
         needed = self.portfolio.pairs(asked) if self.portfolio else []
         shown = set(asked or needed)
-        wider = {"pairs": [p for p in asked + needed if p[1]], "symbols": [p[0] for p in asked + needed if not p[1]]}
+        wider = pair_options(asked + needed)
         settings = Settings({**options, **wider})
         labels = [method.label for method in settings.methods]
         rules = parse_rules(alerts or [], settings)

@@ -8,11 +8,10 @@ from typing import Any
 from rtvol.engine.settings import Settings
 from rtvol.errors import RtvolError, unknown
 from rtvol.times import duration
-from rtvol.update import FIELD_TYPES
+from rtvol.update import FIELD_TYPES, SERIES
 
 KINDS = ["above", "below", "equals", "change", "change_pct", "held_ratio", "stale"]
-FILTERS = ["asset", "hedge", "window", "estimator"]
-_KEYS = ["name", "field", "over", "hold", "hysteresis", *KINDS, *FILTERS]
+_KEYS = ["name", "field", "over", "hold", "hysteresis", *KINDS, *SERIES]
 _NUMERIC = [name for name, kind in FIELD_TYPES.items() if kind in (int, int | None, float | None) and name != "schema"]
 
 
@@ -74,9 +73,9 @@ def _rule(table: Mapping[str, Any], settings: Settings) -> Rule:
         duration(table["over"], "over") if "over" in table else 0,
         duration(table.get("hold", 0), "hold", zero=True),
         hysteresis,
-        {key: str(table[key]) for key in FILTERS if key in table},
+        {key: str(table[key]) for key in SERIES if key in table},
     )
-    if not any(rule.covers(dict(zip(FILTERS, series, strict=True))) for series in settings.series()):
+    if not any(rule.covers(dict(zip(SERIES, series, strict=True))) for series in settings.series()):
         raise RtvolError(f"no pair, window and estimator of this run matches {rule.filters or kind}")
     return rule
 

@@ -25,10 +25,10 @@ class _Caller:
 
 async def updates_of(feed: Any, options: Mapping[str, Any]) -> AsyncGenerator[Update, None]:
     feeds = [make_feed(spec, Access()) for spec in (feed if isinstance(feed, list | tuple) else [feed])]
-    caller, ready, loop = _Caller(), asyncio.Event(), asyncio.get_running_loop()
+    caller, ready = _Caller(), asyncio.Event()
     desk = Desk(options)
     caller.outbox.most += 2 * len(desk.settings.series())
-    caller.outbox.wake = lambda: loop.call_soon_threadsafe(ready.set)
+    caller.outbox.wake_on_loop(ready)
     service = Service(desk, feeds, Outlets(updates=[caller], paced_by=[caller]))
     running = asyncio.ensure_future(service.run())
     running.add_done_callback(lambda _: ready.set())

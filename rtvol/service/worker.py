@@ -12,6 +12,7 @@ import numpy as np
 from rtvol.engine.core import QUIET
 from rtvol.engine.counts import Counts
 from rtvol.errors import RtvolError, log
+from rtvol.feeds.mqtt import RECEIPTS_KEPT
 from rtvol.risk.desk import Desk
 from rtvol.service.journal import Batch
 from rtvol.service.outlets import Outlets
@@ -24,7 +25,6 @@ _SILENCE = SECOND // 2  # how long past its time an update may be before the las
 _GRACE = 5 * SECOND
 _RESTING_BEAT = 5 * MINUTE  # between repeats while the market is closed or long silent
 _CHECKPOINT_S, _CHECKPOINT_TICKS = 30.0, 1_000_000
-_RECEIPTS = 60_000
 
 
 class Worker:
@@ -32,7 +32,7 @@ class Worker:
         self.desk, self._outlets, self._store = desk, outlets, store
         self.identity = f"rtvol-{secrets.token_hex(6)}"
         self.batch = 0
-        self.receipts: deque[tuple[str, int, int]] = deque(maxlen=_RECEIPTS)
+        self.receipts: deque[tuple[str, int, int]] = deque(maxlen=RECEIPTS_KEPT)
         self.counts = Counts()
         self.unseen: list[str] = []
         self.checkpoint_error: str | None = None

@@ -50,13 +50,7 @@ class MqttSink:
         self._ready.set()
 
     async def run(self) -> None:
-        loop = asyncio.get_running_loop()
-
-        def wake() -> None:
-            with suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(self._ready.set)
-
-        self.outbox.wake = wake
+        self.outbox.wake_on_loop(self._ready)
         while True:
             connection = Connection(self._address, self.identifier, will=self._will)
             try:

@@ -1,9 +1,11 @@
 """The bounded queue in front of each live sink, so that no sink can hold up the engine."""
 
+import asyncio
 import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -28,6 +30,16 @@ class Outbox:
     def __len__(self) -> int:
         with self._lock:
             return len(self._items) + len(self._sending)
+
+    def wake_on_loop(self, ready: asyncio.Event) -> None:
+        """Have each `put`, from any thread, set this event of the running loop."""
+        loop = asyncio.get_running_loop()
+
+        def wake() -> None:
+            with suppress(RuntimeError):  # the loop has closed
+                loop.call_soon_threadsafe(ready.set)
+
+        self.wake = wake
 
     def put(self, items: Iterable[Any]) -> None:
         with self._lock:

@@ -1,17 +1,12 @@
 """Updates as a table for people."""
 
 from collections.abc import Sequence
-from typing import Any
 
+from rtvol.errors import printable
 from rtvol.sinks.files import JsonLines, Row
 
 _HEADS = ["time", "pair", "window", "estimator", "n", "asset vol", "hedge vol", "corr", "hedge ratio", "status"]
 _RIGHT = {"n", "asset vol", "hedge vol", "corr"}
-
-
-def printable(text: Any) -> str:
-    """Text that cannot move the cursor or recolour the terminal."""
-    return "".join(char if char.isprintable() else repr(char)[1:-1] for char in str(text))
 
 
 def number(value: float | None, spec: str) -> str:

@@ -2,7 +2,6 @@
 
 import asyncio
 import random
-from contextlib import suppress
 
 import aiohttp
 import orjson
@@ -20,13 +19,7 @@ class WebhookSink:
         self._url = url
 
     async def run(self) -> None:
-        ready, loop = asyncio.Event(), asyncio.get_running_loop()
-
-        def wake() -> None:
-            with suppress(RuntimeError):  # the loop has closed
-                loop.call_soon_threadsafe(ready.set)
-
-        self.outbox.wake = wake
+        self.outbox.wake_on_loop(ready := asyncio.Event())
         async with aiohttp.ClientSession(timeout=aiohttp.ClientTimeout(total=self.TIMEOUT_S)) as session:
             while True:
                 ready.clear()

@@ -1,1 +1,1 @@
-"""Recorded ticks in any known layout. `reader.read` is the way in."""
+"""Recorded ticks in any known layout. `reader.Reader` is the way in."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rtvol import limits
-from rtvol.errors import BadTick, RtvolError, listing, log
+from rtvol.errors import BadTick, RtvolError, log, require_symbols
 from rtvol.feeds.files import clocks, columnar, delimited, jsonlines
 from rtvol.feeds.files.normalise import Codes, Normaliser, ReadOptions
 from rtvol.feeds.files.quotes import QUOTE, QuoteBook
@@ -65,8 +65,7 @@ class Reader:
         return list(self._symbols)
 
     def require(self, symbols: Iterable[str]) -> None:
-        if missing := [name for name in symbols if name not in self._symbols]:
-            raise RtvolError(f"no ticks for {listing(missing)}; the symbols seen are: {listing(sorted(self._symbols))}")
+        require_symbols(symbols, self._symbols)
 
     def _read_all(self) -> None:
         sources = []

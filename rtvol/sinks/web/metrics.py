@@ -7,7 +7,8 @@ from typing import Any
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-_SERIES = ["asset", "hedge", "window", "estimator"]
+from rtvol.update import SERIES
+
 _BANDED = {
     "asset_vol": "annual volatility",
     "hedge_vol": "annual volatility",
@@ -49,11 +50,11 @@ class _Scrape:
         self._snapshot = snapshot
 
     def collect(self) -> Iterator[Metric]:
-        rows = [([row[key] or "" for key in _SERIES], row) for row in self._snapshot["updates"]]
+        rows = [([row[key] or "" for key in SERIES], row) for row in self._snapshot["updates"]]
         for name, (field, text) in _FIELDS.items():
-            yield _family(name, text, _SERIES, ((labels, row[field]) for labels, row in rows))
+            yield _family(name, text, SERIES, ((labels, row[field]) for labels, row in rows))
         states = (([*labels, status], row["status"] == status) for labels, row in rows for status in _STATUSES)
-        yield _family("status", "1 for the series' status", [*_SERIES, "status"], states)
+        yield _family("status", "1 for the series' status", [*SERIES, "status"], states)
         times: Samples = [([], datetime.fromisoformat(row["time"]).timestamp()) for _, row in rows[:1]]
         yield _family("update_time_seconds", "the latest update's time", [], times)
         yield _family(
