@@ -15,12 +15,23 @@ _RUN = 128  # points between looks at whether a rung needs a new centre
 # A trail's moments come first, and then a rung's sums, each in its own order.
 _TRAIL = [name for name in TRAIL.names or () if TRAIL[name].kind == "f"]
 _MOMENTS = len(_TRAIL)
-_FLOATS = [*_TRAIL, "p0", "p1", "p2", "w0", "w1", "w2", "moment", "m", "far_a", "far_h"]
-_LANES = np.dtype([*((name, "f8", _WIDE) for name in _FLOATS), ("back", "i8", _WIDE)])
+_FLOATS = [*_TRAIL, "p0", "p1", "p2", "w0", "w1", "w2", "moment", "m"]
+_FAR = np.dtype([("y", "f8", (_WIDE, 2))])  # for one point, the prices at the far end of each rung's trail
+_LANES = np.dtype([*((name, "f8", _WIDE) for name in _FLOATS), ("far", _FAR), ("back", "i8", _WIDE)])
+
+_Prices = tuple[float, float]
 
 
 @inlined
-def _pair(s: np.void, k: int, u: float, v: float, step_a: float, step_h: float) -> None:
+def _centred(s: np.void, k: int, asset: float, hedge: float) -> tuple[_Prices, _Prices]:
+    """The point, and the far end of its trail."""
+    a, h, far = s["centre_a"][k], s["centre_h"][k], s["far"]["y"]
+    return (asset - a, hedge - h), (far[k, 0] - a, far[k, 1] - h)
+
+
+@inlined
+def _pair(s: np.void, k: int, point: _Prices, far: _Prices, step: _Prices) -> None:
+    (u, v), (f, g) = point, far
     m, a, h, ka, kh = s["m"][k], s["a"][k], s["h"][k], s["ka"][k], s["kh"][k]
     lags = m * (m + 1) / 2
     s["p0"][k] += u * (m * u - 2 * a) + s["aa"][k]
@@ -29,12 +40,12 @@ def _pair(s: np.void, k: int, u: float, v: float, step_a: float, step_h: float) 
     s["w0"][k] += u * (lags * u - 2 * ka) + s["kaa"][k]
     s["w1"][k] += u * (lags * v - kh) - v * ka + s["kah"][k]
     s["w2"][k] += v * (lags * v - 2 * kh) + s["khh"][k]
-    s["moment"][k] += step_a * (h - m * s["far_h"][k]) - step_h * (a - m * s["far_a"][k])
+    s["moment"][k] += step[0] * (h - m * g) - step[1] * (a - m * f)
 
 
 @inlined
-def _swap(s: np.void, k: int, u: float, v: float, side: float) -> None:
-    f, g = s["far_a"][k], s["far_h"][k]
+def _swap(s: np.void, k: int, point: _Prices, far: _Prices, side: float) -> None:
+    (u, v), (f, g) = point, far
     s["a"][k] += side * (u - f)
     s["h"][k] += side * (v - g)
     s["aa"][k] += side * (u * u - f * f)
@@ -43,8 +54,8 @@ def _swap(s: np.void, k: int, u: float, v: float, side: float) -> None:
 
 
 @inlined
-def _age(s: np.void, k: int, side: float) -> None:
-    m, f, g = s["m"][k], s["far_a"][k], s["far_h"][k]
+def _age(s: np.void, k: int, far: _Prices, side: float) -> None:
+    m, (f, g) = s["m"][k], far
     s["ka"][k] += side * (s["a"][k] - m * f)
     s["kh"][k] += side * (s["h"][k] - m * g)
     s["kaa"][k] += side * (s["aa"][k] - m * (f * f))
@@ -53,27 +64,32 @@ def _age(s: np.void, k: int, side: float) -> None:
 
 
 @fused_kernel
-def _run(lanes: np.ndarray, y: np.ndarray, first: int, stop: int, side: int) -> None:
-    s, flat = lanes[0], y.reshape(-1)
+def _run(lanes: np.ndarray, fars: np.ndarray, y: np.ndarray, first: int, stop: int, side: int) -> None:
+    """Indices are unsigned, which spares each a test for counting from the end."""
+    s, flat, one = lanes[0], y.reshape(-1), np.uint64(1)
+    # Gathered in a pass of their own: a wide load stalls on narrow stores that have only just been made.
+    for i in range(first, stop):
+        gathered = fars[np.uint64(i - first)]["y"]
+        for k in range(_WIDE):
+            at = np.uint64(2 * (i - s["back"][k]))
+            gathered[k, 0], gathered[k, 1] = flat[at], flat[at + one]
     for i in range(first, stop):
         here, near = np.uint64(2 * i), np.uint64(2 * (i - side))
-        asset, hedge = flat[here], flat[here + np.uint64(1)]
-        step_a, step_h = asset - flat[near], hedge - flat[near + np.uint64(1)]
-        for k in range(_WIDE):
-            far = np.uint64(2 * (i - s["back"][k]))
-            s["far_a"][k], s["far_h"][k] = (flat[far] - s["centre_a"][k], flat[far + np.uint64(1)] - s["centre_h"][k])
+        asset, hedge = flat[here], flat[here + one]
+        step_a, step_h = asset - flat[near], hedge - flat[near + one]
+        s["far"] = fars[np.uint64(i - first)]  # in one record, the compiler can see that nothing overlaps
         if side == HEAD:
             for k in range(_WIDE):
-                u, v = asset - s["centre_a"][k], hedge - s["centre_h"][k]
-                _pair(s, k, u, v, step_a, step_h)
-                _swap(s, k, u, v, 1.0)
-                _age(s, k, 1.0)
+                point, far = _centred(s, k, asset, hedge)
+                _pair(s, k, point, far, (step_a, step_h))
+                _swap(s, k, point, far, 1.0)
+                _age(s, k, far, 1.0)
         else:
             for k in range(_WIDE):
-                u, v = asset - s["centre_a"][k], hedge - s["centre_h"][k]
-                _age(s, k, -1.0)
-                _swap(s, k, u, v, -1.0)
-                _pair(s, k, u, v, -step_a, -step_h)
+                point, far = _centred(s, k, asset, hedge)
+                _age(s, k, far, -1.0)
+                _swap(s, k, point, far, -1.0)
+                _pair(s, k, point, far, (-step_a, -step_h))
 
 
 @kernel
@@ -86,12 +102,9 @@ def sweep(
     """
     if points[0] == points[1]:
         return
-    lanes = np.zeros(1, _LANES)
-    s, table, moments = (
-        lanes[0],
-        lanes.view(np.float64).reshape(-1, _WIDE),
-        trails.view(np.float64).reshape(len(trails), -1),
-    )
+    lanes, fars = np.zeros(1, _LANES), np.empty(min(_RUN, points[1] - points[0]), _FAR)
+    s, table = lanes[0], lanes.view(np.float64).reshape(-1, _WIDE)
+    moments = trails.view(np.float64).reshape(len(trails), -1)
     for group in range(0, len(rungs), _WIDE):
         width = min(_WIDE, len(rungs) - group)
         for first in range(points[0], points[1], _RUN):
@@ -107,7 +120,7 @@ def sweep(
                     for field in range(_MOMENTS):
                         table[field, k] = moments[rung, field]
                 trail["age"] += stop - first
-            _run(lanes, y, first, stop, side)
+            _run(lanes, fars, y, first, stop, side)
         for k in range(width):
             rung = rungs[group + k]
             for field in range(_MOMENTS):
