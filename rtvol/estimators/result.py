@@ -104,7 +104,9 @@ class Estimate:
 
     def hedge_ratio_interval(self, asset: int = 0, hedge: int = 1, *, confidence: float = 0.95) -> Interval:
         errors = self._errors(asset, hedge, confidence)
-        return intervals.student_interval(self._ratio(asset, hedge), errors.ratio_se, errors.ratio_dof, confidence)
+        ratio = self._ratio(asset, hedge)
+        self._positive(asset)  # the ratio's error is read from the asset's variance
+        return intervals.student_interval(ratio, errors.ratio_se, errors.ratio_dof, confidence)
 
     def _columns(self, *columns: int) -> None:
         for column in columns:

@@ -54,6 +54,22 @@ def test_a_flat_hedge_has_no_ratio(estimator):
 
 
 @ON_A_GRID
+def test_on_pure_noise_or_a_flat_leg_an_interval_is_finite_or_refused(estimator):
+    rng, finite = np.random.default_rng(0), 0
+    for scales in [(1, 1)] * 40 + [(0, 1), (1, 0), (0, 0)]:
+        found = estimator(rng.normal(size=(120, 2)) * scales)
+        for interval in (found.variance_interval, found.cov_interval, found.corr_interval, found.hedge_ratio_interval):
+            try:
+                low, high = interval()
+            except RtvolError as error:
+                assert "not positive" in str(error)
+            else:
+                assert -np.inf < low <= high < np.inf
+                finite += 1
+    assert finite >= 80
+
+
+@ON_A_GRID
 @pytest.mark.parametrize(
     "prices, words",
     [
