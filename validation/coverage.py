@@ -11,6 +11,7 @@ from rtvol.research.simulation import Model, simulate
 from validation.runner import generator, in_parallel, marked, parts_asked, table
 
 SIZES = [300, 5000, 20_000]
+RUNS = [20_000, 2000, 2000]  # short samples are cheap, and it is there that coverage strays
 # What each one's intervals assume. Noise is the variance of one price's error, in returns' variances.
 _NO_NOISE: dict[str, Any] = {"noise": 0.0}
 ASSUMES: dict[str, dict[str, Any]] = {
@@ -59,13 +60,15 @@ def coverage_of(name: str, n: int, runs: int) -> np.ndarray:
 
 
 def intervals() -> None:
-    found = iter(in_parallel(coverage_of, [(name, n, 2000) for name in ASSUMES for n in SIZES]))
+    found = iter(
+        in_parallel(coverage_of, [(name, n, runs) for name in ASSUMES for n, runs in zip(SIZES, RUNS, strict=True)])
+    )
     rows = [
         [f"`{name}`", *(" ".join(marked(100 * c, ".1f", 0.93 <= c <= 0.97) for c in next(found)) for _ in SIZES)]
         for name in ASSUMES
     ]
-    title = "Coverage of 95% intervals: variance, corr, hedge ratio, covariance (2,000 runs; target 93 to 97)"
-    table(title, ["estimator", *(f"n = {n:,}" for n in SIZES)], rows)
+    title = "Coverage of 95% intervals: variance, corr, hedge ratio, covariance (target 93 to 97)"
+    table(title, ["estimator", *(f"n = {n:,} ({runs:,} runs)" for n, runs in zip(SIZES, RUNS, strict=True))], rows)
 
 
 def rejections(n: int, runs: int) -> float:

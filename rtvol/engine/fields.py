@@ -3,7 +3,7 @@
 from math import isfinite, sqrt
 from typing import Any
 
-from rtvol.estimators.intervals import corr_interval, student_interval, variance_interval
+from rtvol.estimators.intervals import corr_interval, corr_of, ratio_interval, variance_interval
 from rtvol.estimators.result import Fit
 from rtvol.times import SECOND
 
@@ -23,7 +23,7 @@ def fill(row: dict[str, Any], fit: Fit, span: int, year: int, confidence: float)
     if asset > 0 and isfinite(asset):
         row["asset_var"], row["asset_vol"] = asset, sqrt(asset * scale)
         if errors and isfinite(errors.asset_se):
-            low, high = variance_interval(asset, errors.asset_se, errors.asset_dof, confidence)
+            low, high = variance_interval(asset, errors, False, confidence)
             row["asset_vol_lo"], row["asset_vol_hi"] = sqrt(low * scale), sqrt(high * scale)
     else:
         trouble = _trouble(row["asset"], asset)
@@ -43,19 +43,17 @@ def fill(row: dict[str, Any], fit: Fit, span: int, year: int, confidence: float)
             row["hedge_var"] = row["hedge_vol"] = 0.0
         return _trouble(row["hedge"], hedge) + (f"; {trouble}" if trouble else "")
     row["hedge_var"], row["hedge_vol"] = hedge, sqrt(hedge * scale)
-    row["hedge_ratio"] = ratio = cov / hedge
+    row["hedge_ratio"] = cov / hedge
     if errors and isfinite(errors.hedge_se):
-        low, high = variance_interval(hedge, errors.hedge_se, errors.hedge_dof, confidence)
+        low, high = variance_interval(hedge, errors, True, confidence)
         row["hedge_vol_lo"], row["hedge_vol_hi"] = sqrt(low * scale), sqrt(high * scale)
     if trouble:
         return trouble
 
-    row["corr"] = corr = min(max(cov / (sqrt(asset) * sqrt(hedge)), -1.0), 1.0)
+    row["corr"] = corr_of(asset, cov, hedge)
     if errors and isfinite(errors.ratio_se + errors.odds_se + errors.odds_slope):
-        row["corr_lo"], row["corr_hi"] = corr_interval(corr, errors.odds_se, errors.odds_slope, confidence)
-        row["hedge_ratio_lo"], row["hedge_ratio_hi"] = student_interval(
-            ratio, errors.ratio_se, errors.ratio_dof, confidence
-        )
+        row["corr_lo"], row["corr_hi"] = corr_interval(fit.moments, errors, confidence)
+        row["hedge_ratio_lo"], row["hedge_ratio_hi"] = ratio_interval(fit.moments, errors, confidence)
     if diagnosis and isfinite(diagnosis.lag):
         row["lag_s"] = diagnosis.lag * span / row["n"] / SECOND
     return None

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -225,8 +226,8 @@ class AutoRule:
         return _RUNGS[int(LADDER.searchsorted(ladder.reach(n)))]
 
     def fit(self, y: np.ndarray, rungs: tuple[int, ...], sums: np.ndarray) -> Fit:
-        out = _fit(y, sums, ladder.overlaps(len(rungs)))
-        return Fit((out[0], out[1], out[2]), round(out[3]), Errors._make(out[4:13]), Diagnosis._make(out[13:]))
+        out: Any = _fit(y, sums, ladder.overlaps(len(rungs)))
+        return Fit((out[0], out[1], out[2]), round(out[3]), Errors(*out[4:13]), Diagnosis._make(out[13:]))
 
 
 def auto(log_prices: ArrayLike) -> Estimate:

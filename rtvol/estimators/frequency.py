@@ -99,18 +99,20 @@ def sparse(log_prices: ArrayLike, n: int | None = None) -> Estimate:
         grid = pair[np.unique(np.append(np.arange(0, total, step), total))]
         count, cov = len(grid) - 1, float(scale_sum(grid, 1)[0, 1])
         asset, _, hedge = base.moments
-        variance = (
-            float(6 * count * noise[i] * noise[j] + 2 * noise[i] * max(hedge, 0) + 2 * noise[j] * max(asset, 0))
-            + theta2 / count
-        )
-        assert base.errors is not None and base.bandwidth is not None
-        sampling = np.diag([base.errors.asset_se**2, variance, base.errors.hedge_se**2])
+        of_noise = float(6 * count * noise[i] * noise[j] + 2 * noise[i] * max(hedge, 0) + 2 * noise[j] * max(asset, 0))
+        errors = base.errors
+        assert errors is not None and base.bandwidth is not None
         level, cross, own = _overlap_with_msrv(total, step, base.bandwidth)
-        sampling[0, 1] = sampling[1, 0] = 2 * cov * (level * asset + cross * noise[i])
-        sampling[2, 1] = sampling[1, 2] = 2 * cov * (level * hedge + cross * noise[j])
-        sampling[0, 2] = sampling[2, 0] = 2 * own * cov**2
-        moments = asset, cov, hedge
-        return Fit(moments, step, delta_errors(moments, sampling, base.errors.asset_dof, base.errors.hedge_dof))
+
+        def sampling_at(c: float) -> np.ndarray:
+            sampling = np.diag([errors.asset_se**2, of_noise + theta2 / count, errors.hedge_se**2])
+            sampling[0, 1] = sampling[1, 0] = 2 * c * (level * asset + cross * noise[i])
+            sampling[2, 1] = sampling[1, 2] = 2 * c * (level * hedge + cross * noise[j])
+            sampling[0, 2] = sampling[2, 0] = 2 * own * c**2
+            return sampling
+
+        found = delta_errors((asset, cov, hedge), sampling_at, errors.asset_dof, errors.hedge_dof)
+        return Fit((asset, cov, hedge), step, found._replace(cov_dof=count))
 
     cov = pairwise(p, lambda i, j: fit(i, j).moments)
     return Estimate(cov, total, fit(0, min(p - 1, 1)).bandwidth, fit, lambda: np.diag(noise))

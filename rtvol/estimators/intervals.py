@@ -1,9 +1,10 @@
 """From an estimator's sampling variance to confidence intervals."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,8 @@ class Errors(NamedTuple):
     # The error of u = (1 − |corr|) / (1 + |corr|), and how fast that error grows with u
     odds_se: float
     odds_slope: float
+    cov_dof: float | None = None  # if the covariance is not estimated in the way that the variances are
+    bias: Moments = (0.0, 0.0, 0.0)  # intervals lie about the estimate less this, and stretch to hold the estimate
 
 
 def kernel_spread(weights: np.ndarray) -> Spread:
@@ -112,7 +115,8 @@ def errors_of(
     spread: Spread, signal: Moments, noise: Moments = (0.0, 0.0, 0.0), unevenness: Moments = (1.0, 1.0, 1.0)
 ) -> Errors:
     """Plug-in errors. `unevenness` is quarticity over its constant-volatility value (see `profile`)."""
-    return Errors._make(_errors((spread.signal, spread.cross, spread.noise), signal, noise, unevenness))
+    found: Any = _errors((spread.signal, spread.cross, spread.noise), signal, noise, unevenness)
+    return Errors(*found)
 
 
 @lru_cache(maxsize=64)
@@ -141,51 +145,83 @@ def _quantiles(dof: float, confidence: float) -> tuple[float, float, float]:
     return max(centre - width, 0.05) ** 3, (centre + width) ** 3, t
 
 
-def variance_interval(variance: float, se: float, dof: float, confidence: float) -> Interval:
+def variance_interval(variance: float, errors: Errors, of_hedge: bool, confidence: float) -> Interval:
     """A shifted χ² interval, cut at zero. With no noise term it is the plain χ² interval."""
+    se, dof = (errors.hedge_se, errors.hedge_dof) if of_hedge else (errors.asset_se, errors.asset_dof)
     low, high, _ = _quantiles(dof, confidence)
-    scale = se * math.sqrt(dof / 2)
-    return max(variance + scale * (1 / high - 1), 0.0), max(variance + scale * (1 / low - 1), 0.0)
+    centre, scale = variance - errors.bias[2 if of_hedge else 0], se * math.sqrt(dof / 2)
+    least, most = centre + scale * (1 / high - 1), centre + scale * (1 / low - 1)
+    return max(min(least, variance), 0.0), max(most, variance, 0.0)
 
 
-def student_interval(centre: float, se: float, dof: float, confidence: float) -> Interval:
-    width = _quantiles(dof, confidence)[2] * se
-    return centre - width, centre + width
+def ratio_interval(moments: Moments, errors: Errors, confidence: float) -> Interval:
+    """Student's t."""
+    (_, cov, hedge), bias = moments, errors.bias
+    ratio, centre = cov / hedge, (cov - bias[1]) / (hedge - bias[2])
+    width = _quantiles(errors.ratio_dof, confidence)[2] * errors.ratio_se
+    return min(centre - width, ratio), max(centre + width, ratio)
 
 
-def corr_interval(corr: float, se: float, slope: float, confidence: float) -> Interval:
-    """Normal in log(u + shift). With no noise the shift is zero, and this is Fisher's z interval."""
-    u, slope = (1 - abs(corr)) / (1 + abs(corr)), max(slope, 1e-9)
-    reach = min(normal_quantile(confidence) * slope, 50.0)
+def corr_of(asset: float, cov: float, hedge: float) -> float:
+    return min(max(cov / (math.sqrt(asset) * math.sqrt(hedge)), -1.0), 1.0)
+
+
+def corr_interval(moments: Moments, errors: Errors, confidence: float) -> Interval:
+    """Normal in log(u + shift). With no noise the shift is zero, and this is Fisher's z interval.
+
+    Noise can put the moments' correlation beyond ±1. The interval is then the likelihood ratio's, which
+    narrows but never closes.
+    """
+    (asset, cov, hedge), bias, corr = moments, errors.bias, corr_of(*moments)
+    centre = (cov - bias[1]) / (math.sqrt(asset - bias[0]) * math.sqrt(hedge - bias[2]))
+    se, slope, z = errors.odds_se, max(errors.odds_slope, 1e-9), normal_quantile(confidence)
+    if (u := (1 - abs(centre)) / (1 + abs(centre))) < 0:
+        beyond = u / se if se else 0.0
+        u, z = 0.0, z * z / (math.hypot(beyond, z) - beyond)
+    reach = min(z * slope, 50.0)
     far, near = u + se / slope * math.expm1(reach), max(u + se / slope * math.expm1(-reach), 0.0)
     low, high = (1 - far) / (1 + far), (1 - near) / (1 + near)
-    low, high = (low, high) if corr >= 0 else (-high, -low)
+    low, high = (low, high) if centre >= 0 else (-high, -low)
     return min(low, corr), max(high, corr)
 
 
-def cov_interval(cov: float, corr: float, errors: Errors, confidence: float) -> Interval:
+def cov_interval(moments: Moments, errors: Errors, confidence: float) -> Interval:
     """A covariance is the variance of the legs' sum less that of their difference; join their two χ² intervals.
 
     That is skewed like a variance's interval when |corr| is 1, and symmetric when it is 0.
     """
-    dof = (errors.asset_dof + errors.hedge_dof) / 2
+    asset, cov, hedge = moments
+    centre, corr = cov - errors.bias[1], corr_of(*moments) if asset > 0 and hedge > 0 else 0.0
+    dof = errors.cov_dof or (errors.asset_dof + errors.hedge_dof) / 2
     low, high, _ = _quantiles(dof, confidence)
     up, down, scale = 1 / low - 1, 1 - 1 / high, errors.cov_se * math.sqrt(dof / (4 + 4 * corr * corr))
     plus, minus = (1 + corr) * scale, (1 - corr) * scale
-    return cov - math.hypot(plus * down, minus * up), cov + math.hypot(plus * up, minus * down)
+    return min(centre - math.hypot(plus * down, minus * up), cov), max(
+        centre + math.hypot(plus * up, minus * down), cov
+    )
 
 
-def delta_errors(signal: Moments, sampling: np.ndarray, asset_dof: float, hedge_dof: float) -> Errors:
-    """Errors by the delta method, from the 3×3 sampling covariance of the three moments."""
+def delta_errors(
+    signal: Moments, sampling_at: Callable[[float], np.ndarray], asset_dof: float, hedge_dof: float
+) -> Errors:
+    """Errors by the delta method. `sampling_at` gives the three moments' 3×3 sampling covariance at a true cov."""
     asset, cross, hedge = signal
+    sampling = sampling_at(cross)
     asset_se, cov_se, hedge_se = np.sqrt(np.maximum(np.diag(sampling), 0.0)).tolist()
     if asset <= 0 or hedge <= 0:
-        return Errors(asset_se, asset_dof, hedge_se, hedge_dof, cov_se, *[math.nan] * 4)
-    corr = cross / math.sqrt(asset * hedge)
+        return Errors(asset_se, asset_dof, hedge_se, hedge_dof, cov_se, math.nan, math.nan, math.nan, math.nan)
+    bound = math.sqrt(asset * hedge)
     of_ratio = np.array([0.0, 1 / hedge, -cross / hedge**2])
-    of_corr = np.array([-corr / (2 * asset), 1 / math.sqrt(asset * hedge), -corr / (2 * hedge)])
-    ratio_se, corr_se = (math.sqrt(max(slope @ sampling @ slope, 0.0)) for slope in (of_ratio, of_corr))
-    size = min(abs(corr), 1.0)
-    odds_se, plain_slope = 2 * corr_se / (1 + size) ** 2, 2 / math.sqrt(hedge_dof)
-    share = min(plain_slope * (1 - size) / (1 + size) / odds_se, 1.0) if odds_se else 1.0
-    return Errors(asset_se, asset_dof, hedge_se, hedge_dof, cov_se, ratio_se, hedge_dof, odds_se, plain_slope * share)
+    ratio_se = math.sqrt(max(of_ratio @ sampling @ of_ratio, 0.0))
+
+    def error_at(u: float) -> float:
+        size = (1 - u) / (1 + u)
+        corr = size * math.copysign(1, cross)
+        of_corr = np.array([-corr / (2 * asset), 1 / bound, -corr / (2 * hedge)])
+        return 2 * math.sqrt(max(of_corr @ sampling_at(corr * bound) @ of_corr, 0.0)) / (1 + size) ** 2
+
+    u = max((bound - abs(cross)) / (bound + abs(cross)), 0.0)
+    odds_se = error_at(u)
+    step = max(odds_se, 1e-6)
+    odds_slope = max(error_at(u + step) - odds_se, 0.0) / step
+    return Errors(asset_se, asset_dof, hedge_se, hedge_dof, cov_se, ratio_se, hedge_dof, odds_se, odds_slope)

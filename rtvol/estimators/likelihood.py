@@ -148,14 +148,19 @@ def mle(log_prices: ArrayLike) -> Estimate:
 
     def fit(i: int, j: int) -> Fit:
         loads, fits, to_moments = mixes(i, j)
-        signal, noise = (loads @ np.array([[a, c], [c, h]]) @ loads.T for a, c, h in (to_moments @ fits).T)
+        (asset, cross, hedge), noises = (to_moments @ fits).T.tolist()
+        noise = loads @ np.array([noises[:2], noises[1:]]) @ loads.T
         # At its solution each fit is the quadratic estimator tuned to its own noise ratio.
         weights = np.array([_weights(roots, eta / max(sigma, eta / n, 1e-300)) for sigma, eta in fits])
         powers = [(weights * roots**power) @ weights.T for power in range(3)]
-        among = 2 * (powers[0] * (signal / n) ** 2 + 2 * powers[1] * signal * noise / n + powers[2] * noise**2)
+
+        def sampling_at(cov: float) -> np.ndarray:
+            signal = loads @ np.array([[asset, cov], [cov, hedge]]) @ loads.T / n
+            among = 2 * (powers[0] * signal**2 + 2 * powers[1] * signal * noise + powers[2] * noise**2)
+            return to_moments @ among @ to_moments.T
+
         dofs = [variance_error(tuple(_spread(weights[k], roots)), *fits[k])[1] for k in (0, 1)]  # type: ignore[arg-type]
-        moments = tuple((to_moments @ fits[:, 0]).tolist())
-        return Fit(moments, None, delta_errors(moments, to_moments @ among @ to_moments.T, *dofs))
+        return Fit((asset, cross, hedge), None, delta_errors((asset, cross, hedge), sampling_at, *dofs))
 
     def matrix(column: int) -> np.ndarray:
         return pairwise(p, lambda i, j: mixes(i, j)[2] @ mixes(i, j)[1][:, column])

@@ -34,15 +34,18 @@ def hy_fit(sessions: Sequence[tuple[Leg, Leg]]) -> Fit:
     if not (sums[3] and sums[4]):
         return Fit((a, c, h), None, None)
     own_a, own_h, shared, overlap = sums[3:7] / sums[7] ** 2
-    of_cov = a * h * overlap + c * c * (own_a + own_h - shared)
-    sampling = np.array(
-        [
-            [2 * a * a * own_a, 2 * a * c * own_a, 2 * c * c * shared],
-            [2 * a * c * own_a, of_cov, 2 * c * h * own_h],
-            [2 * c * c * shared, 2 * c * h * own_h, 2 * h * h * own_h],
-        ]
-    )
-    return Fit((a, c, h), None, delta_errors((a, c, h), sampling, float(1 / own_a), float(1 / own_h)))
+
+    def sampling_at(c: float) -> np.ndarray:
+        of_cov = a * h * overlap + c * c * (own_a + own_h - shared)
+        return np.array(
+            [
+                [2 * a * a * own_a, 2 * a * c * own_a, 2 * c * c * shared],
+                [2 * a * c * own_a, of_cov, 2 * c * h * own_h],
+                [2 * c * c * shared, 2 * c * h * own_h, 2 * h * h * own_h],
+            ]
+        )
+
+    return Fit((a, c, h), None, delta_errors((a, c, h), sampling_at, float(1 / own_a), float(1 / own_h)))
 
 
 def hy(times: Sequence[ArrayLike], log_prices: Sequence[ArrayLike]) -> Estimate:

@@ -75,38 +75,36 @@ class Estimate:
     @property
     def corr(self) -> float:
         """The correlation of the first two instruments."""
-        return self._corr(0, 1)
+        return intervals.corr_of(*self._positive_moments(0, 1))
 
     @property
     def hedge_ratio(self) -> float:
         """The first instrument's hedge ratio on the second."""
-        return self._ratio(0, 1)
+        variance = self._positive(1)
+        return float(self.cov[0, 1]) / variance
 
     def variance_se(self, asset: int = 0) -> float:
-        return self._variance_error(asset)[0]
+        errors, is_hedge = self._own_errors(asset)
+        return errors.hedge_se if is_hedge else errors.asset_se
 
     def cov_se(self, asset: int = 0, hedge: int = 1) -> float:
         return self._errors(asset, hedge).cov_se
 
     def variance_interval(self, asset: int = 0, *, confidence: float = 0.95) -> Interval:
-        se, dof = self._variance_error(asset, confidence)
-        return intervals.variance_interval(float(self.cov[asset, asset]), se, dof, confidence)
+        errors, is_hedge = self._own_errors(asset, confidence)
+        return intervals.variance_interval(float(self.cov[asset, asset]), errors, is_hedge, confidence)
 
     def cov_interval(self, asset: int = 0, hedge: int = 1, *, confidence: float = 0.95) -> Interval:
         errors = self._errors(asset, hedge, confidence)
-        asset_var, cov, hedge_var = moments_of(self.cov, asset, hedge)
-        corr = self._corr(asset, hedge) if asset_var > 0 and hedge_var > 0 else 0.0
-        return intervals.cov_interval(cov, corr, errors, confidence)
+        return intervals.cov_interval(moments_of(self.cov, asset, hedge), errors, confidence)
 
     def corr_interval(self, asset: int = 0, hedge: int = 1, *, confidence: float = 0.95) -> Interval:
         errors = self._errors(asset, hedge, confidence)
-        return intervals.corr_interval(self._corr(asset, hedge), errors.odds_se, errors.odds_slope, confidence)
+        return intervals.corr_interval(self._positive_moments(asset, hedge), errors, confidence)
 
     def hedge_ratio_interval(self, asset: int = 0, hedge: int = 1, *, confidence: float = 0.95) -> Interval:
         errors = self._errors(asset, hedge, confidence)
-        ratio = self._ratio(asset, hedge)
-        self._positive(asset)  # the ratio's error is read from the asset's variance
-        return intervals.student_interval(ratio, errors.ratio_se, errors.ratio_dof, confidence)
+        return intervals.ratio_interval(self._positive_moments(asset, hedge), errors, confidence)
 
     def _columns(self, *columns: int) -> None:
         for column in columns:
@@ -120,22 +118,17 @@ class Estimate:
             raise RtvolError(f"the variance estimate of column {column} is {variance:.3g}, not positive")
         return variance
 
-    def _ratio(self, asset: int, hedge: int) -> float:
-        variance = self._positive(hedge)
-        return float(self.cov[asset, hedge]) / variance
+    def _positive_moments(self, asset: int, hedge: int) -> Moments:
+        self._positive(asset)
+        self._positive(hedge)
+        return moments_of(self.cov, asset, hedge)
 
-    def _corr(self, asset: int, hedge: int) -> float:
-        scale = math.sqrt(self._positive(asset) * self._positive(hedge))
-        return min(max(float(self.cov[asset, hedge]) / scale, -1.0), 1.0)
-
-    def _variance_error(self, column: int, confidence: float = 0.95) -> tuple[float, float]:
-        """In a pair, one leg's variance may lean on the other's, so its error is the pair's."""
+    def _own_errors(self, column: int, confidence: float = 0.95) -> tuple[Errors, bool]:
+        """A column's errors, and whether it is their hedge. In a pair, one leg's variance may lean on the other's."""
         self._columns(column)
         if len(self.cov) == 2:
-            errors = self._errors(0, 1, confidence)
-            return (errors.hedge_se, errors.hedge_dof) if column else (errors.asset_se, errors.asset_dof)
-        errors = self._errors(column, column, confidence)
-        return errors.asset_se, errors.asset_dof
+            return self._errors(0, 1, confidence), column == 1
+        return self._errors(column, column, confidence), False
 
     def _errors(self, asset: int, hedge: int, confidence: float = 0.95) -> Errors:
         between(confidence, "confidence", 0, 1)

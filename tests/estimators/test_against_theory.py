@@ -18,7 +18,7 @@ def test_a_column_of_each_printed_table(table):
     assert [one for one in found if one.distance > tables.AGREES_WITHIN and not tables.misprint(one)] == []
 
 
-@pytest.mark.parametrize("name", ["siml", "msrv", "hy", "quadratic"])
+@pytest.mark.parametrize("name", ["siml", "msrv", "hy", "quadratic", "kernel"])
 def test_intervals_cover(name):
     covered = coverage.coverage_of(name, 300, runs=2000)
     assert (covered >= 0.93).all() and (covered <= 0.97).all()

@@ -33,7 +33,7 @@ def test_takes_one_column_or_many(estimator):
     assert low < found.cov[2, 2] < high
 
 
-@ON_A_GRID
+@pytest.mark.parametrize("estimator", [f for name, f in BATCH.items() if name not in ("hy", "kernel")])
 def test_intervals_hold_the_estimate_and_grow_with_confidence(estimator):
     found = estimator(Y)
     for interval, value in [
@@ -43,6 +43,24 @@ def test_intervals_hold_the_estimate_and_grow_with_confidence(estimator):
     ]:
         (low, high), (lower, higher) = interval(), interval(confidence=0.99)
         assert lower < low < value <= high <= higher  # a correlation may stop at 1
+
+
+def test_the_kernels_intervals_lie_about_the_truth_and_stretch_to_its_biased_estimate():
+    found = [estimators.kernel(noisy_prices(1500, seed, noise=1e-3, corr=0.9)) for seed in range(200)]
+    corrs = np.array([one.corr for one in found])
+    (low, high), (lower, higher) = (
+        np.transpose([one.corr_interval(confidence=c) for one in found]) for c in (0.95, 0.99)
+    )
+    assert ((lower <= low) & (low <= corrs) & (corrs < high) & (high < higher)).all()
+    assert corrs.mean() < 0.88 and (low + high).mean() / 2 == pytest.approx(0.9, abs=0.012)
+    assert np.mean((low <= 0.9) & (high >= 0.9)) >= 0.93
+
+
+@pytest.mark.parametrize("name", ["tsrv", "msrv", "zhou", "sparse", "mle"])
+def test_a_correlation_that_noise_puts_beyond_one_keeps_an_interval_of_some_width(name):
+    found = [BATCH[name](noisy_prices(300, seed, noise=1e-2, corr=0.99)) for seed in range(30)]
+    beyond = [one for one in found if one.cov[0, 1] ** 2 > one.cov[0, 0] * one.cov[1, 1] > 0]
+    assert beyond and all(one.corr == one.corr_interval()[1] == 1 > one.corr_interval()[0] + 1e-3 for one in beyond)
 
 
 @ON_A_GRID
