@@ -95,6 +95,7 @@ class Connection:
         self._paho.manual_ack_set(True)
         self._loop = asyncio.get_running_loop()
         self._closed = asyncio.Event()
+        self._cause = "the connection closed"
         self._paused = False
         self.leaves_will = will is not None  # a polite goodbye would cancel it
         on_close: Any = self._paho.on_socket_close
@@ -104,7 +105,43 @@ class Connection:
                 on_close(*arguments)
                 self._loop.call_soon_threadsafe(self._closed.set)
 
+        # aiomqtt's own hooks watch a socket's number one turn of the loop later, when it may be closed or reused.
         self._paho.on_socket_close = closed
+        self._paho.on_socket_open = self._deferred(self._watch_reads)
+        self._paho.on_socket_register_write = self._deferred(self._watch_writes)
+
+    def _deferred(self, watch: Callable[[socket.socket], None]) -> Callable[..., None]:
+        """A hook that paho may call from its connecting thread."""
+
+        def if_open(sock: socket.socket) -> None:
+            if self._closed.is_set():  # the attempt was given up before the thread had connected
+                self._paho._sock_close()
+            elif sock is self._paho.socket():
+                watch(sock)
+
+        def hook(_client: Any, _data: Any, sock: socket.socket) -> None:
+            self._loop.call_soon_threadsafe(if_open, sock)
+
+        return hook
+
+    def _watch_reads(self, sock: socket.socket) -> None:
+        self._loop.add_reader(sock.fileno(), self._attempt, self._read)
+        self._client._misc_task = self._loop.create_task(self._client._misc_loop())  # sends the keep-alives
+
+    def _watch_writes(self, sock: socket.socket) -> None:
+        self._loop.add_writer(sock.fileno(), self._attempt, self._paho.loop_write)
+
+    def _attempt(self, step: Callable[[], object]) -> None:
+        try:
+            step()
+        except Exception as error:  # paho raises many kinds at bytes that are not MQTT
+            self._cause = f"the connection failed: {error!r}"
+            self._paho._sock_close()
+
+    def _read(self) -> None:
+        self._paho.loop_read()
+        while getattr(self._paho.socket(), "pending", int)():  # TLS holds bytes that the selector cannot see
+            self._paho.loop_read()
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[None]:
@@ -137,11 +174,12 @@ class Connection:
             closing.cancel()
             if self._client._disconnected.done() and not self._client._disconnected.cancelled():
                 self._client._disconnected.exception()  # else asyncio reports it as never retrieved
+            self._closed.set()
             self._paho._sock_close()
 
     def check(self) -> None:
         if self._closed.is_set() or self._client._disconnected.done():
-            raise Lost("the connection closed")
+            raise Lost(self._cause)
 
     async def until_lost(self) -> None:
         while True:
@@ -174,17 +212,7 @@ class Connection:
     def resume(self) -> None:
         if self._paused and (sock := self._paho.socket()):
             self._paused = False
-            self._loop.add_reader(sock.fileno(), self._read)
-
-    def _read(self) -> None:
-        try:
-            self._paho.loop_read()
-            while getattr(self._paho.socket(), "pending", int)():  # TLS holds bytes that the selector cannot see
-                self._paho.loop_read()
-        except Exception as error:
-            self._paho._sock_close()
-            if not isinstance(error, OSError):
-                raise
+            self._loop.add_reader(sock.fileno(), self._attempt, self._read)
 
     def on_delivered(self, handle: Callable[[int], None]) -> None:
         self._paho.on_publish = lambda _client, _data, mid, _code, _properties: handle(mid)
