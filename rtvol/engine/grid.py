@@ -127,13 +127,17 @@ class Grid:
             raise RtvolError(
                 f"a window holds over {limits.WINDOW_POINTS:,} points; shorten --window, or thin it with --sample"
             )
-        self._keep(self.times[first : self.size], self.y[first : self.size], kept + kept // 2 + more + 64)
+        self._keep(self.times[first : self.size], self.y[first : self.size], kept + more)
         self.origin += first
 
-    def _keep(self, times: np.ndarray, y: np.ndarray, room: int) -> None:
-        self.times, self.y = np.empty((room, 2), np.int64), np.empty((room, 2))
+    def _keep(self, times: np.ndarray, y: np.ndarray, needed: int) -> None:
+        """A steady window stays in its arrays: new ones at every trim would fragment the heap."""
+        if not needed + len(y) // 4 <= len(self.y) <= 2 * needed + 64:
+            room = needed + len(y) // 2 + 64
+            self.times, self.y = np.empty((room, 2), np.int64), np.empty((room, 2))
         self.size = self._states["size"][0] = len(y)
-        self.times[: self.size], self.y[: self.size] = times, y
+        # Flat, as numpy then moves overlapping rows without a copy in between.
+        self.times.ravel()[: times.size], self.y.ravel()[: y.size] = times.ravel(), y.ravel()
 
     def save(self, horizon: int) -> dict[str, Any]:
         first = max(self.first_after(horizon)[0] - 1, 0)
@@ -146,4 +150,4 @@ class Grid:
 
     def load(self, saved: dict[str, Any]) -> None:
         self.origin, self._states[:] = saved["origin"], saved["state"]
-        self._keep(saved["times"], saved["y"], len(saved["y"]) * 5 // 4 + 64)
+        self._keep(saved["times"], saved["y"], len(saved["y"]))
