@@ -10,7 +10,7 @@ import numpy as np
 
 import rtvol
 from benchmarks.measure import START, best_of, market, report, skipped, spelt
-from rtvol.ticks import Ticks
+from rtvol.ticks.batch import Ticks
 
 PAIR = [("S1", "S0")]
 _NEW_POINTS, _UPDATES = 10, 300
@@ -22,9 +22,9 @@ def one_update(estimator: str, n: int) -> float:
     ticks = market(n + 6 * _NEW_POINTS * _UPDATES)
     engine = rtvol.Engine(PAIR, windows=[n / 10], every="1s", estimators=[estimator], lateness=0)
     # Filling the window by the second would take longer than the measurement.
-    engine._core.settings.every = 10**9 * (n // 10)
+    engine._scheduler.settings.every = 10**9 * (n // 10)
     engine.push(ticks[:2])
-    engine._core.settings.every, engine._core._due = 10**9, START + n * 10**8
+    engine._scheduler.settings.every, engine._scheduler._due = 10**9, START + n * 10**8
     engine.push(ticks[2 : 2 * n])
     parts = iter(np.split(ticks.rows[2 * n :], 6))
     return best_of(6, lambda: engine.push(Ticks(next(parts), ticks.names))) / _UPDATES

@@ -16,15 +16,16 @@ import numpy as np
 import orjson
 
 from benchmarks.measure import START, market, report, skipped, spelt
-from rtvol.cli.run import build
-from rtvol.recording import tick_records
-from rtvol.risk.desk import Desk
+from rtvol.base.times import SECOND
+from rtvol.config.job import job_of
+from rtvol.risk.pipeline import Pipeline
+from rtvol.service.assembly import build
 from rtvol.service.outlets import Outlets
 from rtvol.service.store import Store
 from rtvol.service.worker import Worker
 from rtvol.sinks.tickfile import write_ticks
-from rtvol.ticks import Ticks
-from rtvol.times import SECOND
+from rtvol.ticks.batch import Ticks
+from rtvol.ticks.recording import tick_records
 from tests.support.live import MOSQUITTO, Client, Mosquitto, Process, until
 
 
@@ -91,15 +92,15 @@ async def _bare(port: int, packets: list[bytes], qos: int) -> float:
 
 async def _ours(broker: Mosquitto, packets: list[bytes], total: int) -> float:
     with ExitStack() as stack:
-        service = build({"pairs": [("S1", "S0")], "mqtt": broker.url, "quiet": True}, stack)
-        running, tape = asyncio.ensure_future(service.run()), service.worker.desk.core.tape
+        service = build(job_of({"pairs": [("S1", "S0")], "mqtt": broker.url, "quiet": True}), stack)
+        running, prices = asyncio.ensure_future(service.run()), service.worker.pipeline.scheduler.prices
         while not service.feeds[0].connected:
             await asyncio.sleep(0.01)
         sending, began = (
             asyncio.ensure_future(asyncio.to_thread(_blast, broker.port, b"".join(packets))),
             time.perf_counter(),
         )
-        while tape.read < total:
+        while prices.read < total:
             await asyncio.sleep(0.005)
         took = time.perf_counter() - began
         service.stop()
@@ -200,7 +201,10 @@ def restart() -> None:
     options, found = {"pairs": [("S1", "S0")], "every": "1s"}, []
     with _broker() as (broker, folder), closing(Client(broker.port)) as monitor:
         ticks = market(1_001_000, gap=3 * 10**6)
-        with closing(Store(str(folder / "warm"))) as store, closing(Worker(Desk(options), Outlets(), store)) as worker:
+        with (
+            closing(Store(str(folder / "warm"))) as store,
+            closing(Worker(Pipeline(job_of(options)), Outlets(), store)) as worker,
+        ):
             worker.start([ticks[:2_000_000]])
         for state in ("cold", "warm"):
             monitor.messages.clear()

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rtvol.ticks import Ticks
+from rtvol.ticks.batch import Ticks
 
 START = 1_772_461_800 * 10**9
 

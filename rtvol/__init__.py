@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from rtvol import estimators
-    from rtvol.api import Engine, replay, stream
-    from rtvol.errors import RtvolError
-    from rtvol.update import Update
+    from rtvol.api.streams import Engine, replay, stream
+    from rtvol.base.errors import RtvolError
+    from rtvol.records.update import Update
 
 __version__ = "0.1.0"
 __all__ = ["Engine", "RtvolError", "Update", "estimators", "replay", "stream"]
 
 # Loaded on first use, so that `rtvol --help` does not pay for numpy and numba.
 _HOMES = {
-    "Engine": "rtvol.api",
-    "RtvolError": "rtvol.errors",
-    "Update": "rtvol.update",
-    "replay": "rtvol.api",
-    "stream": "rtvol.api",
+    "Engine": "rtvol.api.streams",
+    "RtvolError": "rtvol.base.errors",
+    "Update": "rtvol.records.update",
+    "replay": "rtvol.api.streams",
+    "stream": "rtvol.api.streams",
 }
 
 

@@ -11,11 +11,11 @@ from pathlib import Path
 
 import pytest
 
-from rtvol.cli.config import read_config
-from rtvol.cli.live import feeds_of
 from rtvol.cli.parser import parse
-from rtvol.cli.setup import engine_options
-from rtvol.risk.desk import Desk
+from rtvol.config.job import job_of
+from rtvol.config.toml import read_config
+from rtvol.risk.pipeline import Pipeline
+from rtvol.service.assembly import open_feeds
 from tests.support.live import fetch, free_port, listening, until
 
 ROOT = Path(__file__).parents[1]
@@ -92,7 +92,7 @@ def test_commands_that_would_leave_this_machine_are_checked_but_not_run(text, tm
     monkeypatch.setenv("FEED_KEY", "x")
     (tmp_path / "pairs.toml").write_text('pairs = [["A", "B"]]')
     _, given = parse(COMMANDS[text][1:])
-    assert Desk(engine_options(given)).settings.pairs and ("files" in given or feeds_of(given))
+    assert Pipeline(job := job_of(given)).settings.pairs and (job.files or open_feeds(job))
 
 
 @pytest.mark.parametrize(
@@ -101,8 +101,8 @@ def test_commands_that_would_leave_this_machine_are_checked_but_not_run(text, tm
 def test_configs_are_valid(text, tmp_path):
     (tmp_path / "c.toml").write_text(text)
     given = read_config(tmp_path / "c.toml")
-    assert Desk(engine_options(given), given.get("alerts"), given.get("portfolio")).settings.pairs
-    assert "feeds" not in given or len(feeds_of(given)) == len(given["feeds"])
+    assert Pipeline(job := job_of(given)).job.symbols
+    assert "feeds" not in given or len(open_feeds(job)) == len(given["feeds"])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

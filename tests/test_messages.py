@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtvol import limits
+from rtvol.base import limits
 from rtvol.feeds.paths import Decoder, by_paths
 from rtvol.feeds.venues import VENUES
-from rtvol.messages import Collector
-from rtvol.stamps import StampReader
+from rtvol.ticks.messages import Collector
+from rtvol.ticks.stamps import StampReader
 from tests.support.made import START, at
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rtvol import estimators
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
 from rtvol.research.simulation import Model, simulate
 from validation.runner import generator, in_parallel, marked, parts_asked, table
 

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from rtvol import estimators
-from rtvol.api import read_options
-from rtvol.engine.settings import Settings
+from rtvol.base.times import MINUTE
+from rtvol.config.reading import read_options
+from rtvol.config.settings import settings_of
 from rtvol.estimators.lagsums import LADDER
 from rtvol.feeds.files.reader import Reader
 from rtvol.research import hedging
 from rtvol.research.clean import CleanTicks, clean_ticks
 from rtvol.research.simulation import Model, simulate
-from rtvol.times import MINUTE
 from validation.coverage import covered
 from validation.runner import DATA, generator, in_parallel, marked, parts_asked, table
 
@@ -60,8 +60,8 @@ def white_noise() -> None:
 
 
 def real(file: str, asset: str, hedge: str, **options: Any) -> CleanTicks:
-    settings = Settings({"pairs": [(asset, hedge)], **options})
-    with Reader(DATA / "pairs" / f"{file}.parquet", read_options({}, settings)) as reader:
+    settings = settings_of({"pairs": [(asset, hedge)], **options})
+    with Reader(DATA / "pairs" / f"{file}.parquet", read_options({"tz": settings.tz})) as reader:
         return clean_ticks(reader, settings)
 
 

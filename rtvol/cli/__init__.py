@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
+from rtvol.base.errors import RtvolError, log, printable
 from rtvol.cli.parser import parse
-from rtvol.errors import RtvolError, log, printable
 
 
 class _Notices(logging.Handler):
@@ -45,7 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         command, given = parse(sys.argv[1:] if arguments is None else arguments)
         module, _, function = command.target.partition(":")
-        getattr(_imported(f"rtvol.cli.{module}"), function)(given)
+        getattr(_imported(f"rtvol.{module}"), function)(_imported("rtvol.config.job").job_of(given))
     except RtvolError as error:
         _say(f"error: {error}")
         return 2

@@ -2,16 +2,22 @@
 
 from typing import NamedTuple
 
-from rtvol.cli import flags
-from rtvol.cli.flags import Flag
+from rtvol.config import flags
+from rtvol.config.flags import Flag
 
 
 class Command(NamedTuple):
-    target: str  # module:function in rtvol.cli
+    target: str  # module:function in rtvol
     help: str
     example: str
     takes_files: bool
     groups: dict[str, list[Flag]]
+
+    @property
+    def tables(self) -> list[str]:
+        """Which of the config's tables it reads."""
+        names = {flag.name for group in self.groups.values() for flag in group}
+        return [table for table, flags_ in flags.TABLES.items() if names & flags_]
 
 
 _ESTIMATING = {"what to estimate": flags.SERIES + flags.SCHEDULE, "the market": flags.MARKET}
@@ -20,21 +26,21 @@ _CONNECTING = {"feeds": flags.FEEDS, "access": flags.ACCESS}
 
 COMMANDS = {
     "demo": Command(
-        "demo:demo",
+        "cli.demo:demo",
         "stream a simulated pair through an embedded broker, beside the known truth",
         "rtvol demo --seconds 300 --http 8080",
         False,
         {"demo": flags.DEMO + flags.WEB},
     ),
     "replay": Command(
-        "replay:replay",
+        "cli.replay:replay",
         "publish the updates of recorded ticks, as the live service would",
         "rtvol replay ticks.csv --pair SPOT FUT --window 1h --every 1m --out updates.jsonl",
         True,
         {**_ESTIMATING, **_READING, "output": flags.OUTPUT + flags.RISK + flags.WEB + flags.SPEED},
     ),
     "run": Command(
-        "run:run",
+        "cli.live:run",
         "estimate from live feeds, and publish updates",
         "rtvol run --mqtt mqtt://127.0.0.1:1883 --pair SPOT FUT --every 1s --state state",
         False,
@@ -47,42 +53,42 @@ COMMANDS = {
         },
     ),
     "publish": Command(
-        "publish:publish",
+        "cli.live:publish",
         "send recorded ticks to a broker",
         "rtvol publish ticks.csv --mqtt mqtt://127.0.0.1:1883 --speed 60",
         True,
         {"sending": flags.BROKER + flags.PUBLISH, "reading files": flags.STAMPS + flags.FILES, "access": flags.ACCESS},
     ),
     "estimate": Command(
-        "study:estimate",
+        "cli.study:estimate",
         "estimate on whole files as one window; three or more --symbol give the covariance matrix",
         "rtvol estimate ticks.csv --pair SPOT FUT --estimator auto --estimator siml:m=40",
         True,
         {"what to estimate": flags.SERIES, "the market": flags.MARKET, **_READING, "output": flags.OUTPUT},
     ),
     "convert": Command(
-        "ticks:convert",
+        "cli.ticks:convert",
         "write any known layout as ts,symbol,price, and say how it was read",
         "rtvol convert BTC=trades.csv.gz --out ticks.csv",
         True,
         {"reading files": flags.STAMPS + flags.FILES, "output": flags.OUTPUT},
     ),
     "record": Command(
-        "record:record",
+        "cli.live:record",
         "write live feeds to rotating files that replay to the same updates",
         "rtvol record --mqtt mqtt://127.0.0.1:1883 --out recording",
         False,
         {**_CONNECTING, "recording": flags.FOLDER + flags.ROTATE + flags.STAMPS},
     ),
     "simulate": Command(
-        "ticks:simulate",
+        "cli.ticks:simulate",
         "write the ticks of a pair whose true volatility and hedge ratio are known",
         "rtvol simulate --pair SPOT FUT --random-times --lag 2s --out ticks.csv",
         False,
         {"the model": flags.PAIRS + flags.SIMULATE, "output": flags.OUTPUT},
     ),
     "backtest": Command(
-        "study:backtest",
+        "cli.study:backtest",
         "estimate on one window, hedge the next, and score each estimator",
         "rtvol backtest ticks.csv --pair SPOT FUT --window 1h",
         True,
@@ -94,21 +100,21 @@ COMMANDS = {
         },
     ),
     "report": Command(
-        "study:report",
+        "cli.study:report",
         "write one self-contained page on a pair",
         "rtvol report ticks.csv --pair SPOT FUT --out report.html",
         True,
         {**_ESTIMATING, **_READING, "output": flags.PAGE},
     ),
     "cluster run": Command(
-        "cluster:run",
+        "cluster.on_ray:run",
         "run the live service in shards on a Ray cluster",
         "rtvol cluster run --address head:6379 --config pairs.toml --mqtt mqtt://broker --state /shared/state",
         False,
         {"cluster": flags.CLUSTER + flags.SERVICE, **_ESTIMATING, "feed": flags.BROKER, "access": flags.ACCESS},
     ),
     "cluster replay": Command(
-        "cluster:replay",
+        "cluster.on_ray:replay",
         "replay by day and shard on a Ray cluster, to partitioned Parquet",
         "rtvol cluster replay 'ticks/*.parquet' --address head:6379 --config pairs.toml --out /shared/updates",
         True,

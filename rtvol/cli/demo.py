@@ -1,11 +1,11 @@
 """rtvol demo"""
 
 import asyncio
-import math
 import socket
 import time
 from collections.abc import AsyncIterator, Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,21 +13,21 @@ from rich.console import Console
 from rich.live import Live
 from rich.table import Table
 
-from rtvol.broker import Address
-from rtvol.cli.live import add_dashboard, on_signals
-from rtvol.cli.parser import Given
-from rtvol.errors import log
-from rtvol.estimators.prices import between
+from rtvol.base.errors import log
+from rtvol.base.times import DAY, HOUR, SECOND
+from rtvol.cli.live import on_signals
+from rtvol.config.feeds import Access, feed_spec
+from rtvol.config.job import Job, job_of
 from rtvol.feeds.registry import make_feed
-from rtvol.network import Access, Retry, cancel, first_to_end
 from rtvol.research.simulation import Model, simulate
-from rtvol.risk.desk import Desk, Output
+from rtvol.risk.pipeline import Output, Pipeline
+from rtvol.service.assembly import add_dashboard
 from rtvol.service.loop import Service
 from rtvol.service.outlets import Outlets
 from rtvol.sinks import player
 from rtvol.sinks.terminal import number, with_interval
-from rtvol.ticks import Ticks
-from rtvol.times import DAY, HOUR, SECOND
+from rtvol.ticks.batch import Ticks
+from rtvol.transport.network import cancel, first_to_end
 
 _SPAN, _VOL, _LAG = 2 * HOUR, 0.2, SECOND
 _MODEL = Model(
@@ -82,20 +82,20 @@ async def _through_broker(
 ) -> None:
     while not service.feeds[0].connected:
         await asyncio.sleep(0.05)
-    await player.send(source, Address.of(url, Access()), Retry("the broker", 10, quiet=True), speed, lambda count: None)
+    await player.send(source, player.tick_sink(url, Access(patience_s=10)), speed, lambda count: None)
     deadline = time.monotonic() + 10
     while service.worker.counts.read < total and time.monotonic() < deadline:
         await asyncio.sleep(0.05)
 
 
-async def _stream(given: Given, ticks: Ticks, url: str | None, show: Callable[[Output], None]) -> None:
-    speed = _SPAN / SECOND / between(given.get("seconds", 15), "--seconds", 0, math.inf)
-    source, desk = player.messages([ticks], 2 * SECOND), Desk(_OPTIONS)
-    feed = make_feed(url or _in_process(source, speed), Access(), patience=20)
-    service = Service(desk, [feed], Outlets(watchers=[show]))
+async def _stream(job: Job, ticks: Ticks, url: str | None, show: Callable[[Output], None]) -> None:
+    speed = _SPAN / SECOND / job.demo_seconds
+    source, pipeline = player.messages([ticks], 2 * SECOND), Pipeline(replace(job_of(_OPTIONS), outputs=job.outputs))
+    feed = make_feed(feed_spec(url or _in_process(source, speed), Access(patience_s=20)))
+    service = Service(pipeline, [feed], Outlets(watchers=[show]))
     on_signals(service.stop)
     with ExitStack() as stack:
-        add_dashboard(service, given, stack)
+        add_dashboard(service, job, stack)
         running = asyncio.ensure_future(service.run())
         if url:
             sending = asyncio.ensure_future(_through_broker(service, url, source, speed, len(ticks)))
@@ -108,11 +108,11 @@ async def _stream(given: Given, ticks: Ticks, url: str | None, show: Callable[[O
     log.info("%s", service.worker.counts)
 
 
-def demo(given: Given) -> None:
+def demo(job: Job) -> None:
     start = time.time_ns() // HOUR * HOUR - _SPAN
     ticks = simulate(_MODEL, np.random.default_rng(0)).ticks(["SPOT", "FUT"], start, _SPAN)
     log.info("two simulated hours: noisy prices, unsynchronised trades, and SPOT a second behind FUT")
     with _embedded_broker() as url, Live(console=Console(), refresh_per_second=8) as live:
-        asyncio.run(_stream(given, ticks, url, lambda output: live.update(_table(output))))
+        asyncio.run(_stream(job, ticks, url, lambda output: live.update(_table(output))))
     if not live.console.is_terminal:
         print()

@@ -1,70 +1,17 @@
-"""What the commands that use the network share."""
+"""rtvol run, record and publish: the commands that use the network."""
 
 import asyncio
 import signal
+import sys
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import fields
-from typing import TYPE_CHECKING
 
-from rtvol.cli.parser import Given
-from rtvol.errors import RtvolError
-from rtvol.feeds.intake import Feed
-from rtvol.feeds.registry import from_flags, make_feed
-from rtvol.network import Access
-from rtvol.recording import Recorder
-from rtvol.times import SECOND, duration
-
-if TYPE_CHECKING:
-    from rtvol.service.loop import Service
-
-
-def access_of(given: Given) -> Access:
-    return Access(**{field.name: given[field.name] for field in fields(Access) if field.name in given})
-
-
-def patience_of(given: Given) -> float | None:
-    return (
-        duration(given["connect_timeout"], "--connect-timeout", zero=True) / SECOND
-        if "connect_timeout" in given
-        else None
-    )
-
-
-def feeds_of(given: Given) -> list[Feed]:
-    if not isinstance(given.get("feeds", []), list):
-        raise RtvolError("each feed is a table that starts [[feeds]]")
-    specs = [*given.get("feeds", []), *from_flags(given.get("feed", []))]
-    symbols = given.get("symbols", [])
-    sole = symbols[0] if len(symbols) == 1 and not given.get("pairs") else None
-    if "ws" in given:
-        specs.append(
-            {"url": given["ws"], "subscribe": given.get("subscribe"), "fields": given.get("fields"), "symbol": sole}
-        )
-    if "mqtt" in given:
-        if not given["mqtt"].startswith("mqtt"):
-            raise RtvolError("--mqtt should look like mqtt://host:port or mqtts://host:port")
-        paths = None if "ws" in given else given.get("fields")
-        specs.append({"url": given["mqtt"], "topics": given.get("topics"), "fields": paths})
-    if not specs:
-        raise RtvolError(
-            "say where ticks come from: --mqtt URL, --feed VENUE:MARKET, --ws URL, or [[feeds]] in --config"
-        )
-    return [make_feed(spec, access_of(given), patience_of(given)) for spec in specs]
-
-
-def recorder_of(folder: str, given: Given, feeds: list[Feed]) -> Recorder:
-    about = [*(feed.name for feed in feeds), *given.get("feed", []), *given.get("topics", [])]
-    return Recorder(folder, about, duration(given.get("rotate", "1h"), "--rotate"))
-
-
-def add_dashboard(service: "Service", given: Given, stack: ExitStack) -> None:
-    if "http" in given:
-        from rtvol.sinks.web.server import serving
-
-        board = stack.enter_context(serving(given["http"], given.get("http_token_file"), service.worker.desk))
-        service.outlets.watchers.append(board.show)
-        service.on_status.append(board.set_status)
+from rtvol.base.errors import RtvolError, log
+from rtvol.cli.files import progress, reading
+from rtvol.config.job import Job
+from rtvol.records.counts import Counts
+from rtvol.service import assembly, recording
+from rtvol.sinks import player
 
 
 def on_signals(stop: Callable[[], None]) -> None:
@@ -79,3 +26,36 @@ def on_signals(stop: Callable[[], None]) -> None:
 
     for number in (signal.SIGINT, signal.SIGTERM):
         loop.add_signal_handler(number, first)
+
+
+async def _serve(job: Job) -> None:
+    with ExitStack() as stack:
+        service = assembly.build(job, stack)
+        on_signals(service.stop)
+        await service.run()
+    service.say_what_was_missed()
+    log.info("%s", service.worker.counts)
+
+
+def run(job: Job) -> None:
+    sys.setswitchinterval(0.001)  # or a busy engine makes each socket read wait 5 ms for its turn
+    asyncio.run(_serve(job))
+
+
+def record(job: Job) -> None:
+    async def until_stopped() -> Counts:
+        on_signals((stopping := asyncio.Event()).set)
+        return await recording.record(job, job.outputs.out[0], stopping)
+
+    if len(job.outputs.out) != 1:
+        raise RtvolError("give one folder to record to, as --out DIR")
+    log.info("%s", asyncio.run(until_stopped()))
+
+
+def publish(job: Job) -> None:
+    if not job.serving.mqtt:
+        raise RtvolError("say where to send the ticks: --mqtt mqtt://host:port")
+    sink = player.tick_sink(job.serving.mqtt, job.access)
+    with reading(job) as reader, progress("publishing", reader.rows) as advance:
+        asyncio.run(player.send(player.messages(reader, job.batch), sink, job.speed, advance))
+        log.info("%s", Counts(read=reader.rows + reader.dropped.total(), used=reader.rows, dropped=reader.dropped))

@@ -1,15 +1,14 @@
-"""From the command line and the config file to one dictionary of settings."""
+"""From the command line and the config file to the settings that a job is made of."""
 
 import argparse
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from rtvol import __version__
+from rtvol.base.errors import RtvolError, unknown
 from rtvol.cli.commands import COMMANDS, Command
-from rtvol.cli.flags import TABLES, Flag
-from rtvol.errors import RtvolError, unknown
+from rtvol.config.flags import Flag
 
-Given = dict[str, Any]
 _ARGPARSE: dict[str, dict[str, Any]] = {
     "text": {},
     "number": {"type": float},
@@ -67,7 +66,7 @@ def _parser(name: str, command: Command) -> _Parser:
     return parser
 
 
-def parse(arguments: Sequence[str]) -> tuple[Command, Given]:
+def parse(arguments: Sequence[str]) -> tuple[Command, dict[str, Any]]:
     words = 2 if arguments[:1] and arguments[0] == "cluster" else 1
     name = " ".join(arguments[:words])
     if name == "--version":
@@ -87,14 +86,14 @@ def parse(arguments: Sequence[str]) -> tuple[Command, Given]:
     if rest:
         parser.error(f"cannot place {' '.join(rest)}")
 
-    from rtvol.cli.config import read_config, table_of
+    from rtvol.config.toml import read_config, table_of
 
     given = {key: value for key, value in vars(found).items() if value not in ([], argparse.SUPPRESS)}
     given |= {
         key: table_of(flags[key], texts) for key, texts in given.items() if key in flags and flags[key].kind == "table"
     }
     if "config" in given:  # one file may serve several commands, so the others' keys are let be
-        wanted = {*flags, *TABLES, *(["files"] * command.takes_files)}
+        wanted = {*flags, *command.tables, *(["files"] * command.takes_files)}
         given = {key: value for key, value in read_config(given.pop("config")).items() if key in wanted} | given
     if command.takes_files and not given.get("files"):
         parser.error("give at least one file of ticks")

@@ -5,23 +5,23 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from rtvol.cli.parser import Given
-from rtvol.cli.setup import engine_options, outputs, reading, writer_for
-from rtvol.engine.settings import Settings
-from rtvol.errors import RtvolError, log, printable
+from rtvol.base.errors import RtvolError, log, printable
+from rtvol.cli.files import outputs, reading
+from rtvol.config.job import Job
+from rtvol.config.settings import Settings
+from rtvol.records.update import FIELD_TYPES
 from rtvol.research import hedging
 from rtvol.research.clean import CleanTicks, clean_ticks
 from rtvol.research.whole import estimate_all
+from rtvol.sinks.targets import writer_for
 from rtvol.sinks.terminal import aligned, number
-from rtvol.times import duration
-from rtvol.update import FIELD_TYPES
 
 Rows = Sequence[dict[str, Any]]
 
 
-def _clean(given: Given, **defaults: Any) -> CleanTicks:
-    settings = Settings(defaults | engine_options(given))
-    with reading(given, settings) as reader:
+def _clean(job: Job, settings: Settings) -> CleanTicks:
+    job.require_series()
+    with reading(job, settings.symbols) as reader:
         data = clean_ticks(reader, settings)
     if not data.counts.used:
         raise RtvolError(f"no tick is usable: {data.counts}. With trading hours, check --tz and --days")
@@ -54,8 +54,8 @@ def _show_estimates(rows: Rows) -> None:
             print("\n" + aligned([[printable(f"covariance ({label})"), *map(printable, names)], *lines]))
 
 
-def estimate(given: Given) -> None:
-    targets, data = outputs(given), _clean(given)
+def estimate(job: Job) -> None:
+    targets, data = outputs(job), _clean(job, job.settings)
     _write([vars(update) for update in estimate_all(data)], targets, FIELD_TYPES, _show_estimates)
     log.info("%s", data.counts)
 
@@ -77,28 +77,27 @@ def _show_scores(rows: Rows) -> None:
     print(aligned([["pair", "window", "hedged by", *formats], *lines], left=3))
 
 
-def backtest(given: Given) -> None:
-    targets, interval = outputs(given), duration(given.get("interval", "5m"), "--interval")
-    if given.get("symbols"):
+def backtest(job: Job) -> None:
+    targets, interval = outputs(job), job.interval
+    if job.states("symbols"):
         raise RtvolError("a backtest is of hedges, so it takes --pair and not --symbol")
-    data = _clean(given, estimators=["auto", "siml", "msrv", "rv"])
+    data = _clean(job, job.settings_with(["auto", "siml", "msrv", "rv"]))
     _write(hedging.backtest(data, interval), targets, hedging.COLUMNS, _show_scores)
     log.info("%s", data.counts)
 
 
-def report(given: Given) -> None:
+def report(job: Job) -> None:
     from rtvol.research.report import ESTIMATORS, page
 
-    options = {"estimators": ESTIMATORS} | engine_options(given)
-    settings, paths = Settings(options), given.get("out", ["report.html"])
+    settings, paths = job.settings_with(ESTIMATORS), job.outputs.out or ["report.html"]
     if len(settings.pairs) != 1 or settings.pairs[0][1] is None:
         raise RtvolError("a report is on one pair: give --pair ASSET HEDGE once")
     for path in paths:
         if not path.lower().endswith((".html", ".htm")):
             raise RtvolError(f"--out {path}: a report's name must end in .html")
-    with reading(given, settings) as reader:
+    with reading(job, settings.symbols) as reader:
         data = clean_ticks(reader, settings)
-        text = page(data, reader, options, [Path(name).name for name in given["files"]])
+        text = page(data, reader, job)
     for path in paths:
         Path(path).write_text(text, encoding="utf-8")
         log.info("wrote %s", path)

@@ -6,27 +6,26 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rtvol.cli.parser import Given
-from rtvol.cli.setup import outputs, reading
-from rtvol.engine.counts import Counts
+from rtvol.base.errors import BadTick, RtvolError, log
+from rtvol.base.times import DAY, duration, iso
+from rtvol.cli.files import outputs, reading
+from rtvol.config.job import Job
 from rtvol.engine.repeats import Repeats
-from rtvol.engine.settings import checked_pairs
-from rtvol.errors import BadTick, RtvolError, log
 from rtvol.estimators.prices import between
+from rtvol.records.counts import Counts
 from rtvol.research import simulation
 from rtvol.sinks.tickfile import write_ticks
-from rtvol.stamps import StampReader
-from rtvol.ticks import Ticks
-from rtvol.times import DAY, duration, iso
+from rtvol.ticks.batch import Ticks
+from rtvol.ticks.stamps import StampReader
 
 
-def _targets(given: Given) -> list[tuple[str, str]]:
-    return [(path, "csv" if kind == "table" else kind) for path, kind in outputs(given)]
+def _targets(job: Job) -> list[tuple[str, str]]:
+    return [(path, "csv" if kind == "table" else kind) for path, kind in outputs(job)]
 
 
-def convert(given: Given) -> None:
-    targets = _targets(given)
-    with reading(given) as reader:
+def convert(job: Job) -> None:
+    targets = _targets(job)
+    with reading(job) as reader:
         for line in reader.understood:
             log.info("%s", line)
 
@@ -44,34 +43,31 @@ def convert(given: Given) -> None:
         log.info("%s", Counts(reader.rows + reader.dropped.total(), reader.rows - repeats.dropped, dropped=dropped))
 
 
-def simulate(given: Given) -> None:
-    targets, pairs = _targets(given), checked_pairs(given.get("pairs", [("SPOT", "FUT")]), ())
-    if len(pairs) != 1 or given.get("seed", 0) < 0:
+def simulate(job: Job) -> None:
+    targets, pairs, asked = _targets(job), job.settings.pairs or [("SPOT", "FUT")], job.simulation
+    if len(pairs) != 1 or asked.seed < 0:
         raise RtvolError("simulate takes one --pair, and a --seed of 0 or more")
-    span = duration(given.get("duration", "6h30m"), "--duration")
+    span = duration(asked.duration, "--duration")
     try:
-        start = StampReader("UTC").instant(given.get("start", "2026-03-02T14:30:00Z"))
+        start = StampReader("UTC").instant(asked.start)
     except BadTick as error:
         raise RtvolError(f"--start: {error}") from None
-    shared = [
-        "hedge_ratio",
-        "corr",
-        "noise",
-        "volatility",
-        "noise_kind",
-        "noise_corr",
-        "price",
-        "tick",
-        "random_times",
-        "jumps",
-    ]
     model = simulation.Model(
-        n=given.get("ticks", 20_000),
-        variance=between(given.get("vol", 0.2), "--vol", 0, 100) ** 2 * span / (365 * DAY),
-        lag=duration(given.get("lag", 0), "--lag", zero=True) / span,
-        **{name: given[name] for name in shared if name in given},
+        n=asked.ticks,
+        variance=between(asked.vol, "--vol", 0, 100) ** 2 * span / (365 * DAY),
+        hedge_ratio=asked.hedge_ratio,
+        corr=asked.corr,
+        noise=asked.noise,
+        volatility=asked.volatility,
+        noise_kind=asked.noise_kind,
+        noise_corr=asked.noise_corr,
+        price=asked.price,
+        tick=asked.tick,
+        random_times=asked.random_times,
+        lag=duration(asked.lag, "--lag", zero=True) / span,
+        jumps=asked.jumps,
     )
-    sample = simulation.simulate(model, np.random.default_rng(given.get("seed", 0)))
+    sample = simulation.simulate(model, np.random.default_rng(asked.seed))
     ticks = sample.ticks([str(name) for name in pairs[0]], start, span, model.tick)
     for path, kind in targets:
         write_ticks((ticks[at : at + 100_000] for at in range(0, len(ticks), 100_000)), path, kind)

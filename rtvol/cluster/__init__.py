@@ -1,1 +1,1 @@
-"""Running on many machines. Only `rtvol.cli.cluster` touches Ray."""
+"""Running on many machines. Only `on_ray` touches Ray."""

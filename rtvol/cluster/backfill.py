@@ -6,29 +6,30 @@ A shard's days run in turn, each from the state that the last left, so the updat
 import os
 import shutil
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from rtvol.api import read_options
-from rtvol.cluster.shards import divide, options_for
-from rtvol.engine.core import Core
-from rtvol.engine.counts import Counts
-from rtvol.engine.settings import Pair, Settings
-from rtvol.errors import RtvolError, require_symbols
+from rtvol.base.errors import RtvolError, require_symbols
+from rtvol.base.times import DAY, MINUTE, NEVER, iso
+from rtvol.cluster.shards import divide
+from rtvol.config.job import Job
+from rtvol.config.keywords import EngineOptions, FileOptions
+from rtvol.config.settings import PULSE, Pair, Settings
+from rtvol.engine.schedule import Scheduler
 from rtvol.feeds.files.reader import Reader, in_recorded_order
 from rtvol.feeds.files.sources import Source, expand
+from rtvol.records.counts import Counts
+from rtvol.records.update import FIELD_TYPES
 from rtvol.service import frames
 from rtvol.service.store import read_frame, write_atomically
 from rtvol.sinks.files import Parquet, Writer
-from rtvol.ticks import NO_ID, TICK, Ticks, by_time, joined
-from rtvol.times import DAY, MINUTE, NEVER, iso
-from rtvol.update import FIELD_TYPES
+from rtvol.ticks.batch import NO_ID, TICK, Ticks, by_time, joined
 
 
 def _save(path: Path, tree: Any) -> None:
@@ -41,23 +42,21 @@ class Backfill:
     """`groups` are the inputs that are read together: each file alone, or all of a recording."""
 
     folder: Path
-    options: dict[str, Any]
-    file_options: dict[str, Any]
+    job: Job
     groups: list[list[Source]]
     as_recorded: bool
     shards: list[list[Pair]]
 
     @classmethod
-    def plan(
-        cls, files: Iterable[str], folder: str, shards: int, options: dict[str, Any], file_options: dict[str, Any]
-    ) -> "Backfill":
-        sources = [Source(os.path.abspath(path), symbol) for path, symbol in expand(files)]
+    def plan(cls, job: Job, folder: str) -> "Backfill":
+        job.require_series()
+        sources = [Source(os.path.abspath(path), symbol) for path, symbol in expand(job.files)]
         if not all(os.path.isfile(source.path) for source in sources):
             raise RtvolError("a cluster cannot read a pipe; give files that every node can open")
         recorded = in_recorded_order(sources)
         groups = [recorded] if recorded else [[source] for source in sources]
-        parts = [part for part in divide(Settings(options).pairs, shards) if part]
-        return cls(Path(folder).absolute(), options, file_options, groups, bool(recorded), parts)
+        parts = [part for part in divide(job.settings.pairs, job.shards) if part]
+        return cls(Path(folder).absolute(), job, groups, bool(recorded), parts)
 
     @property
     def _work(self) -> Path:
@@ -66,7 +65,13 @@ class Backfill:
     def begin(self) -> bool:
         """Start, or take up the same job where it stopped. False if it has already ended."""
         stats = [os.stat(source.path) for group in self.groups for source in group]
-        job = self.groups, self.shards, sorted(self.options.items()), sorted(self.file_options.items())
+        written = dict(self.job.written) | {"clean": self.job.settings.clean}
+        kinds = {"pairs", *EngineOptions.__annotations__}, FileOptions.__annotations__.keys()
+        job = (
+            self.groups,
+            self.shards,
+            *([(key, written[key]) for key in sorted(keys & written.keys())] for keys in kinds),
+        )
         digest = sha256(repr((job, [(stat.st_size, stat.st_mtime_ns) for stat in stats])).encode()).hexdigest()
         marker = self.folder / "_job.rtv"
         if marker.exists() and (found := read_frame(marker))["job"] == digest:
@@ -88,9 +93,9 @@ class Backfill:
         done = self._work / f"split-{group}.rtv"
         if done.exists():
             return read_frame(done)
-        whole, found = Settings(self.options), set()
+        whole, found = self.job.settings, set()
         shards = [self._settings(shard).symbols for shard in range(len(self.shards))]
-        with Reader(self.groups[group], read_options(self.file_options, whole)) as reader:
+        with Reader(self.groups[group], self.job.reading) as reader:
             watched, dropped = np.isin(reader.names, whole.symbols), reader.dropped.copy()
             codes = []
             for symbols in shards:
@@ -116,32 +121,32 @@ class Backfill:
         return rows.compress(~others | edges[1:] | edges[:-1])
 
     def days(self, summaries: list[dict[str, Any]]) -> list[int]:
-        require_symbols(Settings(self.options).symbols, {name for summary in summaries for name in summary["names"]})
+        require_symbols(self.job.settings.symbols, {name for summary in summaries for name in summary["names"]})
         return sorted({day for summary in summaries for day in summary["days"]})
 
     def _settings(self, shard: int) -> Settings:
-        return Settings(options_for(self.shards[shard], self.options), pulse=True)
+        return replace(self.job.settings, pairs=tuple(self.shards[shard]), also=(PULSE,))
 
     def replay_day(self, shard: int, day: int, is_last: bool) -> Counts:
         """Returns the shard's counts so far. A day that is already done is not done again."""
-        core, state = Core(self._settings(shard)), self._work / f"state-{shard}.rtv"
+        scheduler, state = Scheduler(self._settings(shard)), self._work / f"state-{shard}.rtv"
         if state.exists():
-            core.load((saved := read_frame(state))["core"])
+            scheduler.load((saved := read_frame(state))["core"])
             if saved["day"] >= day:
-                return core.tape.counts()
+                return scheduler.prices.counts()
         parts = [read_frame(path) for path in sorted(self._work.glob(f"ticks-{shard}-{day}/*.rtv"))]
         rows = joined([np.empty(0, TICK), *parts])
-        ticks = Ticks(rows if self.as_recorded else by_time(rows), core.settings.symbols)
+        ticks = Ticks(rows if self.as_recorded else by_time(rows), scheduler.settings.symbols)
         with ExitStack() as stack:
             writers: dict[str, Writer] = {}
-            for due in core.run([ticks]) if is_last else core.feed(ticks):
+            for due in scheduler.run([ticks]) if is_last else scheduler.feed(ticks):
                 if (date := due[0].time[:10]) not in writers:
                     (self.folder / f"day={date}").mkdir(exist_ok=True)
                     path = self.folder / f"day={date}" / f"shard-{shard:05d}-from-{iso(day * DAY)[:10]}.parquet"
                     writers[date] = stack.enter_context(closing(Parquet(str(path), FIELD_TYPES)))
                 writers[date].write([vars(update) for update in due])
-        _save(state, {"day": day, "core": core.save()})
-        return core.tape.counts()
+        _save(state, {"day": day, "core": scheduler.save()})
+        return scheduler.prices.counts()
 
 
 def _by_day(reader: Reader, watched: np.ndarray, dropped: Counter[str]) -> Iterator[tuple[int, np.ndarray]]:

@@ -1,10 +1,15 @@
 """Dividing pairs among shards, so that a leg is decoded and cleaned in as few places as possible."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
 
-from rtvol.engine.settings import Pair, pair_options
+from rtvol.config.job import Job, Outputs
+from rtvol.config.settings import Pair
+from rtvol.records.update import topic_level
+from rtvol.service import frames
+from rtvol.service.store import read_frame, write_atomically
 
 
 def _families(pairs: Sequence[Pair]) -> list[list[Pair]]:
@@ -51,11 +56,21 @@ def divide(pairs: Sequence[Pair], count: int, placed: Mapping[Pair, int] | None 
     return shards
 
 
-def options_for(pairs: Sequence[Pair], options: Mapping[str, Any], also: Iterable[str] = ()) -> dict[str, Any]:
-    """The whole run's options, cut down to these pairs and the symbols in `also`."""
-    legs = {*also, *(leg for pair in pairs for leg in pair)}
-    tables = {
-        key: {name: value for name, value in options.get(key, {}).items() if name in legs}
-        for key in ("rolls", "multipliers")
-    }
-    return {**options, **tables, **pair_options(pairs)}
+def shard_jobs(job: Job, folder: Path) -> list[Job]:
+    """The job of each shard that has work. Where pairs were placed is kept in the folder."""
+    job.require_series()
+    record = folder / "shards.rtv"
+    placed = {(asset, hedge): shard for asset, hedge, shard in read_frame(record)} if record.exists() else {}
+    parts = divide(job.settings.pairs, job.shards, placed)
+    write_atomically(record, frames.encode([[*pair, shard] for shard, part in enumerate(parts) for pair in part]))
+    found = []
+    for shard, part in enumerate(parts):
+        own = replace(
+            job, settings=replace(job.settings, pairs=tuple(part)), portfolios=() if shard else job.portfolios
+        )
+        if own.symbols:
+            topics = tuple(f"ticks/{topic_level(name)}" for name in own.symbols)
+            serving = replace(job.serving, state=str(folder / f"shard-{shard}"), name=f"{job.serving.name}-{shard}")
+            feeds = tuple(replace(feed, topics=topics) for feed in job.feeds)
+            found.append(replace(own, serving=serving, feeds=feeds, outputs=Outputs(quiet=True)))
+    return found

@@ -9,10 +9,10 @@ import math
 
 import numpy as np
 
+from rtvol.base.jit import kernel, vector_kernel
 from rtvol.engine.grid import Grid
-from rtvol.estimators.result import Fit
+from rtvol.estimators.result import Fit, pair_fit
 from rtvol.estimators.separating import SimlRule, siml, siml_fit
-from rtvol.jit import kernel, vector_kernel
 
 NODES = 32
 SMALLEST = 64
@@ -124,7 +124,7 @@ class RollingSiml:
         m = self._rule.frequencies(n)
         largest = _RADIANS * n / (math.pi * m)
         if largest < SMALLEST and m > 256:  # too many frequencies for any block to be smooth
-            return siml(grid.y[first : grid.size], m=m)._fit(0, 1)
+            return pair_fit(siml(grid.y[first : grid.size], m=m), 0, 1)
         first, slots = first + grid.origin, 2 * n // SMALLEST + 4
         if first < self._first or not slots <= len(self._tree) <= 8 * slots:
             self._tree, self._built = np.empty((slots * 3 // 2, 2, NODES)), 0

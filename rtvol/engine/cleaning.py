@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from rtvol.jit import inlined, kernel
-from rtvol.ticks import NO_ID
-from rtvol.times import SECOND
+from rtvol.base.jit import inlined, kernel
+from rtvol.base.times import SECOND
+from rtvol.ticks.batch import NO_ID
 
 # A move is suspect beyond this many of the symbol's usual moves, or more after a long wait for a tick.
 _USUAL_MOVES, _PER_ROOT_WAIT = 12.0, 4.0

@@ -3,9 +3,9 @@
 from math import isfinite, sqrt
 from typing import Any
 
+from rtvol.base.times import SECOND
 from rtvol.estimators.intervals import corr_interval, corr_of, ratio_interval, variance_interval
 from rtvol.estimators.result import Fit
-from rtvol.times import SECOND
 
 
 def _trouble(name: str, variance: float) -> str:

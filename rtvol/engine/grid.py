@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from rtvol import limits
-from rtvol.errors import RtvolError
-from rtvol.jit import kernel
-from rtvol.times import FOREVER, NEVER
+from rtvol.base import limits
+from rtvol.base.errors import RtvolError
+from rtvol.base.jit import kernel
+from rtvol.base.times import FOREVER, NEVER
 
 # Columns of `times`: a point's instant, and that instant less all the time spliced out before it.
 AT, ELAPSED = 0, 1

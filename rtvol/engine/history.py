@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rtvol.engine.grid import AT, Grid
-from rtvol.engine.tape import Slice
+from rtvol.engine.prices import Slice
 from rtvol.estimators.overlap import hy_fit
 from rtvol.estimators.result import Fit
 from rtvol.estimators.sampling import Leg

@@ -6,8 +6,8 @@ and then joins them. At its tail a point leaves the M that it was among, and is 
 
 import numpy as np
 
+from rtvol.base.jit import fused_kernel, inlined, kernel
 from rtvol.estimators.lagsums import TRAIL, WIDTH, lifetime, recentre
-from rtvol.jit import fused_kernel, inlined, kernel
 
 HEAD, TAIL = 1, -1
 _WIDE = 8

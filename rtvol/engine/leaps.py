@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.jit import kernel
-from rtvol.ticks import TICK, joined
-from rtvol.times import DAY, MINUTE, NEVER
+from rtvol.base.jit import kernel
+from rtvol.base.times import DAY, MINUTE, NEVER
+from rtvol.ticks.batch import TICK, joined
 
 LEAP = 15 * MINUTE  # a tick further ahead than this waits for a later one to bear it out
 FAR = 10 * DAY  # longer than any holiday: it takes `FAR_WITNESSES` ticks

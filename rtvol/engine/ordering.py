@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtvol.jit import kernel
-from rtvol.ticks import TICK, by_time
-from rtvol.times import NEVER
+from rtvol.base.jit import kernel
+from rtvol.base.times import NEVER
+from rtvol.ticks.batch import TICK, by_time
 
 ROOM = 1 << 16
 # `floor` is the latest instant given out: nothing at or before it can be taken in, whatever the clock says.
@@ -51,7 +51,7 @@ def _take(waiting: np.ndarray, states: np.ndarray, upto: int) -> tuple[int, int]
     return start, stop
 
 
-class Gate:
+class Reorderer:
     def __init__(self, symbols: int, lateness: int) -> None:
         self.lateness = lateness
         self.clock = NEVER

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtvol.jit import kernel
-from rtvol.ticks import NO_ID, text_id
-from rtvol.times import HOUR
+from rtvol.base.jit import kernel
+from rtvol.base.times import HOUR
+from rtvol.ticks.batch import NO_ID, text_id
 
 REMEMBERED = 1 << 16  # at least this many of the latest ids, over all symbols
 _SLOTS = 2 * REMEMBERED

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from rtvol.base.jit import kernel
 from rtvol.engine.grid import Grid
 from rtvol.engine.lanes import HEAD, TAIL, sweep
 from rtvol.estimators.lagsums import PLAIN, TRAIL, WIDTH, add_points, lifetime
 from rtvol.estimators.result import Fit
 from rtvol.estimators.scales import ScaleRule
-from rtvol.jit import kernel
 
 # Subtraction leaves rounding as large as the sums once were. They are taken afresh when they have fallen
 # to this share of their peak, and anyway after this many windows.

@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rtvol.base.jit import kernel
 from rtvol.estimators import ladder
 from rtvol.estimators.intervals import Errors, Moments, odds_error, product_variance, residual_moments, variance_error
 from rtvol.estimators.ladder import choose, mean, same, shared_spread, weigh_variance
 from rtvol.estimators.lagsums import LADDER, LEAD_MOMENT, PLAIN
 from rtvol.estimators.prices import as_prices
 from rtvol.estimators.profile import block_returns, block_unevenness, jump_variation
-from rtvol.estimators.result import Diagnosis, Estimate, Fit, nearest_psd
+from rtvol.estimators.result import Diagnosis, Estimate, Fit, nearest_psd, pair_fit
 from rtvol.estimators.scales import apply_rule, need_returns, pairwise
-from rtvol.jit import kernel
 
 FEWEST = 20
 _CAUTION = 1.0  # standard deviations added to a candidate's estimated risk, so that luck does not win
@@ -243,10 +243,10 @@ def auto(log_prices: ArrayLike) -> Estimate:
     found = apply_rule(AutoRule(), y)
     if y.shape[1] <= 2:
         return found
-    own = [max(found._fit(i, i).moments[2], 0.0) for i in range(y.shape[1])]
+    own = [max(pair_fit(found, i, i).moments[2], 0.0) for i in range(y.shape[1])]
 
     def entry(i: int, j: int) -> Moments:
-        asset, cov, hedge = found._fit(i, j).moments
+        asset, cov, hedge = pair_fit(found, i, j).moments
         return own[i], cov * math.sqrt(own[i] * own[j] / (asset * hedge)) if cov else 0.0, own[j]
 
     return replace(found, cov=nearest_psd(pairwise(y.shape[1], entry)))

@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
 from rtvol.estimators.intervals import delta_errors
 from rtvol.estimators.multiscale import msrv, optimal_bandwidth
 from rtvol.estimators.prices import as_prices, two_columns, whole
-from rtvol.estimators.result import Estimate, Fit
+from rtvol.estimators.result import Estimate, Fit, pair_fit
 from rtvol.estimators.scales import lag_weights, need_returns, pairwise, scale_sum, unbiased_weights
 
 _FEWEST = 32
@@ -90,7 +90,7 @@ def sparse(log_prices: ArrayLike, n: int | None = None) -> Estimate:
 
     @cache
     def fit(i: int, j: int) -> Fit:
-        base = pilot._fit(i, j)
+        base = pair_fit(pilot, i, j)
         if i == j:
             return base
         pair = two_columns(y, i, j)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtvol.jit import kernel
+from rtvol.base.jit import kernel
 
 Interval = tuple[float, float]
 Moments = tuple[float, float, float]  # a symmetric 2×2 matrix: asset, cross, hedge

@@ -8,9 +8,9 @@ from functools import cache
 
 import numpy as np
 
+from rtvol.base.jit import kernel
 from rtvol.estimators.intervals import Moments, product_variance
 from rtvol.estimators.lagsums import LADDER, band_estimate
-from rtvol.jit import kernel
 
 WIDEST = 4096
 _EVIDENCE = 5.0  # a gap between two rungs counts as bias beyond this many times its variance...

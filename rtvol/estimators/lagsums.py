@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from rtvol.jit import kernel
+from rtvol.base.jit import kernel
 
 # Columns of a rung's sums. PLAIN and WEIGHTED each start three: asset, cross, hedge.
 PLAIN, WEIGHTED = 0, 3

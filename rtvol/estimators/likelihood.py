@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
 from rtvol.estimators.intervals import Spread, delta_errors, variance_error
 from rtvol.estimators.multiscale import noise_ratio
 from rtvol.estimators.prices import as_prices, between

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
 from rtvol.estimators.lagsums import PLAIN, band_estimate, nearest_rung
 from rtvol.estimators.prices import as_prices, between, whole
 from rtvol.estimators.result import Estimate, Fit, quadratic_estimate, quadratic_fit

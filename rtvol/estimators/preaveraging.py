@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
 from rtvol.estimators.intervals import Spread, kernel_spread
 from rtvol.estimators.parzen import convolve
 from rtvol.estimators.prices import as_prices, between, whole

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtvol import limits
-from rtvol.errors import RtvolError, TooFewReturns
+from rtvol.base import limits
+from rtvol.base.errors import RtvolError, TooFewReturns
 
 
 def as_prices(log_prices: ArrayLike, need: int, what: str) -> np.ndarray:

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from rtvol.base.jit import kernel
 from rtvol.estimators.intervals import Moments
-from rtvol.jit import kernel
 
 BLOCKS = 256
 _AVERAGED = 8  # prices averaged at each block edge, to damp noise

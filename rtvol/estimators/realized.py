@@ -1,12 +1,14 @@
 """The plain realized covariance, on every return or on a subsample. None of these removes noise."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from rtvol.estimators.intervals import Spread
 from rtvol.estimators.lagsums import PLAIN
 from rtvol.estimators.prices import as_prices, whole
-from rtvol.estimators.result import Estimate, Fit, quadratic_estimate, quadratic_fit
+from rtvol.estimators.result import Estimate, Fit, pair_fit, quadratic_estimate, quadratic_fit
 from rtvol.estimators.scales import apply_rule, need_returns, scale_sum, weights_spread
 
 
@@ -38,7 +40,7 @@ def sparse_rv(log_prices: ArrayLike, K: int = 5) -> Estimate:
     y = as_prices(log_prices, 2 * whole(K, "K"), f"sparse_rv with K={K}")
     kept = y[::K]
     estimate = quadratic_estimate(kept, scale_sum(kept, 1), K, Spread(1 / (len(kept) - 1)))
-    return Estimate(estimate.cov, len(y) - 1, K, estimate._fit)
+    return Estimate(estimate.cov, len(y) - 1, K, partial(pair_fit, estimate))
 
 
 def subsampled(log_prices: ArrayLike, K: int = 5) -> Estimate:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
 from rtvol.estimators import intervals
 from rtvol.estimators.intervals import Errors, Interval, Moments, Spread
 from rtvol.estimators.prices import between, two_columns
@@ -137,6 +137,11 @@ class Estimate:
         if errors is None:
             raise RtvolError("this estimator has no standard error")
         return errors
+
+
+def pair_fit(estimate: Estimate, asset: int, hedge: int) -> Fit:
+    """Two of an estimate's columns in the form that the engine publishes from."""
+    return estimate._fit(asset, hedge)
 
 
 def quadratic_estimate(

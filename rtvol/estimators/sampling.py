@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
+from rtvol.base.jit import kernel
 from rtvol.estimators.prices import as_prices
-from rtvol.jit import kernel
 
 Leg = tuple[np.ndarray, np.ndarray]
 

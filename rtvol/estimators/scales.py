@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from rtvol.errors import TooFewReturns
+from rtvol.base.errors import TooFewReturns
 from rtvol.estimators.intervals import Spread, kernel_spread
 from rtvol.estimators.lagsums import lag_sums
 from rtvol.estimators.prices import two_columns

@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from statistics import NormalDist
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
 from rtvol.estimators.intervals import Moments, Spread, errors_of
 from rtvol.estimators.prices import as_prices, between, whole
-from rtvol.estimators.result import Estimate, Fit, moments_of
+from rtvol.estimators.result import Estimate, Fit, moments_of, pair_fit
 from rtvol.estimators.scales import need_returns
 
 
@@ -83,7 +83,7 @@ def siml(log_prices: ArrayLike, m: int | None = None, alpha: float | None = None
     n = len(y) - 1
     count, z = rule.frequencies(n), transform(y)
     signal = _wishart(z[:count].T @ z[:count] / count, n, count)
-    return Estimate(signal.cov, n, count, signal._fit, cache(lambda: _noise_matrix(z, _power(n, 0.8))))
+    return Estimate(signal.cov, n, count, partial(pair_fit, signal), cache(lambda: _noise_matrix(z, _power(n, 0.8))))
 
 
 def siml_noise(log_prices: ArrayLike, l: int | None = None, beta: float = 0.8) -> Estimate:  # noqa: E741

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
 from rtvol.estimators.lagsums import PLAIN, nearest_rung
 from rtvol.estimators.prices import as_prices, whole
 from rtvol.estimators.result import Estimate, Fit, quadratic_fit

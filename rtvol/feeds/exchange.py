@@ -4,9 +4,10 @@ import asyncio
 from collections.abc import Mapping
 from typing import Any
 
-from rtvol.errors import RtvolError, require, unknown
+from rtvol.base.errors import RtvolError, require, unknown
+from rtvol.config.feeds import FeedSpec
 from rtvol.feeds.intake import Intake
-from rtvol.network import Retry
+from rtvol.transport.network import Retry
 
 _TRADES_KEPT = 100_000  # ccxt's default of 1,000 loses trades in a burst
 
@@ -14,13 +15,13 @@ _TRADES_KEPT = 100_000  # ccxt's default of 1,000 loses trades in a burst
 class ExchangeFeed:
     """`markets` maps ccxt's names, such as BTC/USD, to ours. `exchange` is an id, or a ready instance."""
 
-    def __init__(self, exchange: Any, markets: Mapping[str, str], quotes: bool, patience: float | None) -> None:
+    def __init__(self, exchange: Any, markets: Mapping[str, str], spec: FeedSpec) -> None:
         self._ccxt = require("ccxt.pro", "ccxt", "a ccxt feed")
         if isinstance(exchange, str) and exchange not in self._ccxt.exchanges:
             raise unknown("ccxt exchange", exchange, self._ccxt.exchanges)
         self.name, self.connected = f"ccxt.{getattr(exchange, 'id', exchange)}", False
-        self._exchange, self._markets, self._quotes = exchange, markets, quotes
-        self._retry = Retry(self.name, patience)
+        self._exchange, self._markets, self._quotes = exchange, markets, spec.quotes
+        self._retry = Retry(self.name, spec.access.patience_s)
 
     async def run(self, intake: Intake) -> None:
         exchange = getattr(self._ccxt, self._exchange)() if isinstance(self._exchange, str) else self._exchange

@@ -5,9 +5,9 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Protocol
 
-from rtvol.messages import Collector
-from rtvol.stamps import StampReader
-from rtvol.ticks import Ticks
+from rtvol.ticks.batch import Ticks
+from rtvol.ticks.messages import Collector
+from rtvol.ticks.stamps import StampReader
 
 MOST_GATHERED = 50_000
 

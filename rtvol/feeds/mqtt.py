@@ -7,12 +7,12 @@ from functools import lru_cache, partial
 from typing import Any
 from urllib.parse import unquote
 
-from rtvol import limits
-from rtvol.broker import Address, Connection, HungUp, Lost, Refused
-from rtvol.errors import RtvolError
+from rtvol.base import limits
+from rtvol.base.errors import RtvolError
 from rtvol.feeds.intake import Intake
 from rtvol.feeds.paths import Decoder
-from rtvol.network import Retry
+from rtvol.transport.mqtt import Address, Connection, HungUp, Lost, Refused
+from rtvol.transport.network import Retry
 
 RECEIPTS_KEPT = 60_000  # under the 65,535 packet numbers, so that a number used again has been forgotten
 _BRIEF_SESSION_S, _KEPT_SESSION_S = 300, 7 * 86_400

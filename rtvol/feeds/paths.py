@@ -4,8 +4,8 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
-from rtvol.errors import BadTick, RtvolError, log, unknown
-from rtvol.messages import Collector, LostDigits, parse
+from rtvol.base.errors import BadTick, RtvolError, log, unknown
+from rtvol.ticks.messages import Collector, LostDigits, parse
 
 Picker = Callable[[Any], list[dict[str, Any]]]
 _FIELDS = ["ts", "symbol", "price", "bid", "ask", "id"]

@@ -2,20 +2,16 @@
 
 import os
 import re
-from collections.abc import AsyncIterable, Iterable, Mapping
-from dataclasses import fields, replace
+from collections.abc import AsyncIterable
 from typing import Any
 
 import orjson
 
-from rtvol.errors import RtvolError, unknown
+from rtvol.base.errors import RtvolError, unknown
+from rtvol.config.feeds import FeedSpec
 from rtvol.feeds.intake import Feed, Intake
 from rtvol.feeds.paths import Decoder, by_paths
 from rtvol.feeds.venues import VENUES
-from rtvol.network import Access
-
-_ACCESS = [field.name for field in fields(Access)]
-_KEYS = ["url", "venue", "markets", "quotes", "subscribe", "fields", "topics", "symbol", "names", *_ACCESS]
 
 
 class IterableFeed:
@@ -36,24 +32,6 @@ class IterableFeed:
             await intake.room()
 
 
-def from_flags(texts: Iterable[str]) -> list[dict[str, Any]]:
-    """--feed [NAME=]VENUE:MARKET[@quotes], with one connection for each venue."""
-    specs: dict[tuple[str, bool], dict[str, Any]] = {}
-    for text in texts:
-        match = re.fullmatch(r"(?:(.+)=)?([\w.-]+):([^@=]+)(?:@(quotes|trades))?", text)
-        if not match or match[3].startswith("//"):
-            raise RtvolError("--feed should look like binance:BTCUSDT, SPOT=okx:BTC-USDT@quotes or ccxt.kraken:BTC/USD")
-        name, venue, market, quotes = match[1], match[2], match[3], match[4] == "quotes"
-        spec = specs.setdefault((venue, quotes), {"venue": venue, "quotes": quotes, "markets": [], "names": {}})
-        spec["markets"].append(market)
-        spec["names"][market] = name or market
-    return list(specs.values())
-
-
-def _listed(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
-
-
 def _subscription(message: Any) -> str:
     """${NAME} stands for an environment variable, which keeps keys out of the config."""
 
@@ -65,46 +43,36 @@ def _subscription(message: Any) -> str:
     return re.sub(r"\$\{(\w+)\}", variable, message if isinstance(message, str) else orjson.dumps(message).decode())
 
 
-def make_feed(spec: Any, access: Access, patience: float | None = None) -> Feed:
-    if isinstance(spec, AsyncIterable):
-        return IterableFeed(spec)
-    spec = {"url": spec} if isinstance(spec, str) else spec
-    if not isinstance(spec, Mapping) or not (spec.get("url") or spec.get("venue")):
-        raise RtvolError("a feed is a URL, a table with a url or a venue, or an async iterable of ticks")
-    spec = {str(key).replace("-", "_"): value for key, value in spec.items() if value is not None}
-    for key in spec.keys() - set(_KEYS):
-        raise unknown("key in a feed", key, _KEYS)
-    if not isinstance(spec.get("names", {}), Mapping) or not isinstance(spec.get("fields", ""), str | Mapping):
-        raise RtvolError("a feed's names and fields are tables, such as names = { BTCUSDT = 'SPOT' }")
-    access = replace(access, **{key: spec[key] for key in _ACCESS if key in spec})
-    if "venue" in spec:
-        return _venue_feed(spec, access, patience)
-    url = str(spec["url"])
-    decoder = Decoder(by_paths(spec["fields"]) if "fields" in spec else None, spec.get("names"), spec.get("symbol"))
+def make_feed(spec: FeedSpec) -> Feed:
+    if spec.messages is not None:
+        return IterableFeed(spec.messages)
+    if spec.venue is not None:
+        return _venue_feed(spec)
+    url, decoder = str(spec.url), Decoder(by_paths(spec.fields) if spec.fields else None, spec.names, spec.symbol)
     if url.startswith("ws"):
         from rtvol.feeds.websocket import WebsocketFeed
 
-        return WebsocketFeed(url, [_subscription(m) for m in _listed(spec.get("subscribe"))], decoder, access, patience)
-    from rtvol.broker import Address
+        return WebsocketFeed(url, list(map(_subscription, spec.subscribe)), decoder, spec.access)
     from rtvol.feeds.mqtt import MqttFeed
+    from rtvol.transport.mqtt import Address
 
-    return MqttFeed(Address.of(url, access), _listed(spec.get("topics")) or ["ticks/#"], decoder, patience)
+    return MqttFeed(Address.of(url, spec.access), spec.topics or ["ticks/#"], decoder, spec.access.patience_s)
 
 
-def _venue_feed(spec: dict[str, Any], access: Access, patience: float | None) -> Feed:
-    venue, quotes, names = spec["venue"], bool(spec.get("quotes")), spec.get("names", {})
-    markets = {str(market): names.get(market, str(market)) for market in _listed(spec.get("markets")) or names}
+def _venue_feed(spec: FeedSpec) -> Feed:
+    venue = spec.venue
+    markets = {str(market): spec.names.get(market, str(market)) for market in spec.markets or spec.names}
     if not markets:
         raise RtvolError(f"the feed from {venue} needs markets, such as markets = ['BTCUSDT']")
     if not isinstance(venue, str) or venue.startswith("ccxt."):
         from rtvol.feeds.exchange import ExchangeFeed
 
-        return ExchangeFeed(venue[5:] if isinstance(venue, str) else venue, markets, quotes, patience)
+        return ExchangeFeed(venue[5:] if isinstance(venue, str) else venue, markets, spec)
     if venue not in VENUES:
         raise unknown("venue", venue, [*VENUES, "ccxt.<exchange>"])
     from rtvol.feeds.websocket import WebsocketFeed
 
     preset, markets = VENUES[venue], {market.upper(): name for market, name in markets.items()}
-    subscribe = [_subscription(preset.subscribe(list(markets), quotes))]
-    decoder = Decoder(preset.picker(quotes), markets)
-    return WebsocketFeed(spec.get("url", preset.url), subscribe, decoder, access, patience, preset.ping)
+    subscribe = [_subscription(preset.subscribe(list(markets), spec.quotes))]
+    decoder = Decoder(preset.picker(spec.quotes), markets)
+    return WebsocketFeed(spec.url or preset.url, subscribe, decoder, spec.access, preset.ping)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from rtvol.errors import log
+from rtvol.base.errors import log
 from rtvol.feeds.paths import Picker
 
 

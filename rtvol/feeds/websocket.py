@@ -9,11 +9,12 @@ from typing import Any
 from websockets.asyncio.client import connect
 from websockets.exceptions import ConnectionClosedError, WebSocketException
 
-from rtvol import limits
-from rtvol.errors import RtvolError
+from rtvol.base import limits
+from rtvol.base.errors import RtvolError
+from rtvol.config.feeds import Access
 from rtvol.feeds.intake import Intake
 from rtvol.feeds.paths import Decoder
-from rtvol.network import Access, Retry, public_name, split_url
+from rtvol.transport.network import Retry, public_name, split_url, tls_context
 
 _PING_S = 20
 _TOO_BIG = 1009
@@ -22,21 +23,15 @@ _SILENT = logging.Logger("websockets", logging.CRITICAL + 1)  # its log would sh
 
 class WebsocketFeed:
     def __init__(
-        self,
-        url: str,
-        subscribe: Sequence[str],
-        decoder: Decoder,
-        access: Access,
-        patience: float | None,
-        ping: str | None = None,
+        self, url: str, subscribe: Sequence[str], decoder: Decoder, access: Access, ping: str | None = None
     ) -> None:
         parts = split_url(url, ("ws", "wss"), "a websocket's URL")
         self.name, self.connected = public_name(parts), False
         self._url, self._subscribe, self._decoder, self._ping = url, subscribe, decoder, ping
-        self._options: dict[str, Any] = {"ssl": access.context()} if parts.scheme == "wss" else {}
+        self._options: dict[str, Any] = {"ssl": tls_context(access)} if parts.scheme == "wss" else {}
         if parts.hostname in ("localhost", "127.0.0.1", "::1"):
             self._options["proxy"] = None
-        self._retry = Retry(self.name, patience)
+        self._retry = Retry(self.name, access.patience_s)
 
     async def run(self, intake: Intake) -> None:
         while True:

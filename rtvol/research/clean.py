@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtvol.engine.counts import Counts
+from rtvol.base.times import FOREVER, ceil_to
+from rtvol.config.settings import Settings
 from rtvol.engine.history import split
-from rtvol.engine.settings import Settings
-from rtvol.engine.tape import Slice, Tape
+from rtvol.engine.prices import PriceStream, Slice
 from rtvol.estimators.sampling import Leg, last_prices, refresh_times
-from rtvol.ticks import Ticks
-from rtvol.times import FOREVER, ceil_to
+from rtvol.records.counts import Counts
+from rtvol.ticks.batch import Ticks
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,21 +70,21 @@ class CleanTicks:
 
 
 def clean_ticks(batches: Iterable[Ticks], settings: Settings) -> CleanTicks:
-    tape = Tape(settings)
+    prices = PriceStream(settings)
     slices: list[Slice] = []
 
     def take(rows: np.ndarray) -> None:
         at = 0
         while at < len(rows):
-            at = tape.gate.admit(rows, at, FOREVER)
-            slices.extend(tape.release(tape.gate.clock - settings.lateness - 1))
-            tape.gate.hold(tape.gate.waiting)
+            at = prices.gate.admit(rows, at, FOREVER)
+            slices.extend(prices.release(prices.gate.clock - settings.lateness - 1))
+            prices.gate.hold(prices.gate.waiting)
 
     for ticks in batches:
-        take(tape.screen(ticks))
-    take(tape.last_rows())
-    slices.extend(tape.release(tape.gate.clock))
-    tape.settle()
+        take(prices.screen(ticks))
+    take(prices.last_rows())
+    slices.extend(prices.release(prices.gate.clock))
+    prices.settle()
 
     def column(code: int, part: int, dtype: type) -> np.ndarray:
         pieces = [piece[:2][part][piece.starts[code] : piece.starts[code + 1]] for piece in slices]
@@ -92,8 +92,8 @@ def clean_ticks(batches: Iterable[Ticks], settings: Settings) -> CleanTicks:
 
     return CleanTicks(
         settings,
-        {name: (column(code, 0, np.int64), column(code, 1, float)) for name, code in tape.codes.items()},
-        dict(zip(tape.codes, tape.legs["price"].tolist(), strict=True)),
-        {name: [piece.begin - 1 for piece in slices if code in piece.restarted] for name, code in tape.codes.items()},
-        tape.counts(),
+        {name: (column(code, 0, np.int64), column(code, 1, float)) for name, code in prices.codes.items()},
+        dict(zip(prices.codes, prices.legs["price"].tolist(), strict=True)),
+        {name: [piece.begin - 1 for piece in slices if code in piece.restarted] for name, code in prices.codes.items()},
+        prices.counts(),
     )

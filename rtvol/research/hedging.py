@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rtvol.base.errors import RtvolError, TooFewReturns
+from rtvol.base.times import DAY, HOUR, ceil_to, spell
+from rtvol.config.settings import Window
 from rtvol.engine.history import hy_between
-from rtvol.engine.methods import Method
-from rtvol.engine.settings import Window
-from rtvol.errors import RtvolError, TooFewReturns
+from rtvol.estimators.catalog import Method
 from rtvol.research.clean import CleanTicks, Points
-from rtvol.times import DAY, HOUR, ceil_to, spell
 
 COLUMNS = {"schema": int, "asset": str, "hedge": str, "window": str, "estimator": str, "windows": int}
 COLUMNS |= dict.fromkeys(["residual_var", "residual_vol", "residual_share", "turnover", "qlike"], float)

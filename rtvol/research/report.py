@@ -1,22 +1,26 @@
 """One self-contained page on a pair."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from rtvol import estimators
-from rtvol.engine.core import Core
-from rtvol.engine.settings import Settings
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
+from rtvol.base.times import MINUTE, SECOND, ceil_to, iso, spell
+from rtvol.config.job import Job
+from rtvol.config.settings import Window
+from rtvol.engine.schedule import Scheduler
+from rtvol.estimators.catalog import parse_method
 from rtvol.estimators.sampling import last_prices
 from rtvol.research.clean import CleanTicks, Points
 from rtvol.research.whole import estimate_all
 from rtvol.sinks.web.pages import assemble, path_point
-from rtvol.ticks import Ticks
-from rtvol.times import MINUTE, SECOND, ceil_to, iso, spell
+from rtvol.ticks.batch import Ticks
 
 ESTIMATORS = ["auto", "siml", "msrv", "tsrv", "kernel", "preaverage", "hy", "rv"]
 _INTERVALS_S = [1, 2, 5, 10, 20, 30, 60, 120, 300, 600]
@@ -54,7 +58,7 @@ def _curves(data: CleanTicks, pair: list[str], refreshed: Points) -> list[dict[s
     return rows
 
 
-def page(data: CleanTicks, ticks: Iterable[Ticks], options: Mapping[str, Any], files: list[str]) -> str:
+def page(data: CleanTicks, ticks: Iterable[Ticks], job: Job) -> str:
     settings, pair = data.settings, [str(name) for name in data.settings.pairs[0]]
     points = data.points(pair, 0)
     if len(points.y) < 3:
@@ -62,21 +66,19 @@ def page(data: CleanTicks, ticks: Iterable[Ticks], options: Mapping[str, Any], f
             f"{pair[0]} and {pair[1]} hardly trade at the same time: there is nothing to report. {data.counts}"
         )
     span, label = points.span, settings.methods[0].label
-    window = (
-        settings.windows[0].label
-        if "windows" in options or span > 180 * MINUTE
-        else spell(ceil_to(span // 4 + 1, MINUTE))
-    )
-    every = options.get("every") or spell(
-        ceil_to(span // _MOST_POINTS + 1, MINUTE if span > 180 * MINUTE else 5 * SECOND)
-    )
-    rolling = Core(Settings({**options, "windows": [window], "every": every, "estimators": [label, "rv"]}))
+    window, every = settings.windows[0], settings.every
+    if not job.states("windows") and span <= 180 * MINUTE:
+        window = Window(spell(quarter := ceil_to(span // 4 + 1, MINUTE)), quarter)
+    if not job.states("every"):
+        every = ceil_to(span // _MOST_POINTS + 1, MINUTE if span > 180 * MINUTE else 5 * SECOND)
+    methods = tuple(map(parse_method, dict.fromkeys([label, "rv"])))
+    rolling = Scheduler(replace(settings, windows=(window,), every=every, methods=methods))
     return assemble(
         "report",
         {
             "asset": pair[0],
             "hedge": pair[1],
-            "files": files,
+            "files": [Path(name).name for name in job.files],
             "from": iso(int(points.times[0]) // SECOND * SECOND),
             "to": iso(int(points.times[-1]) // SECOND * SECOND),
             "year": "a 365-day year" if settings.hours.always_open else "the trading year",
@@ -84,7 +86,7 @@ def page(data: CleanTicks, ticks: Iterable[Ticks], options: Mapping[str, Any], f
             "estimates": [vars(update) for update in estimate_all(data)],
             "prices": _prices(data, pair, points),
             "curves": _curves(data, pair, points),
-            "window": window,
+            "window": window.label,
             "estimator": label,
             "path": [path_point(rolling.published, due[0], due[-1]) for due in rolling.run(ticks)],
             "counts": data.counts.to_dict(),

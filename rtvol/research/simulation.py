@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtvol.errors import RtvolError, unknown
+from rtvol.base.errors import RtvolError, unknown
+from rtvol.base.jit import kernel
 from rtvol.estimators.prices import between
 from rtvol.estimators.sampling import refresh_times
-from rtvol.jit import kernel
-from rtvol.ticks import Ticks, by_time
+from rtvol.ticks.batch import Ticks, by_time
 
 # a0 + a1·s + a2·s², from Kunitomo and Sato 2008a, cases I to IV
 POLYNOMIALS = {"flat": (1, 0, 0), "rising": (1, 1, 1), "u": (1, -1, 1), "falling": (3, -3, 1)}

@@ -3,17 +3,17 @@
 from collections.abc import Sequence
 from itertools import combinations
 
-from rtvol.engine.book import status_of
+from rtvol.base.errors import TooFewReturns
+from rtvol.base.times import SECOND, iso
+from rtvol.config.settings import Pair
 from rtvol.engine.fields import add_units, fill
 from rtvol.engine.history import hy_between
-from rtvol.engine.methods import Method
-from rtvol.engine.settings import Pair
-from rtvol.errors import TooFewReturns
-from rtvol.estimators.result import Fit, moments_of, nearest_psd
+from rtvol.engine.pairs import status_of
+from rtvol.estimators.catalog import Method
+from rtvol.estimators.result import Fit, moments_of, nearest_psd, pair_fit
 from rtvol.estimators.scales import pairwise
+from rtvol.records.update import BLANK, Update, update_of
 from rtvol.research.clean import CleanTicks, Points
-from rtvol.times import SECOND, iso
-from rtvol.update import BLANK, Update, update_of
 
 WINDOW = "all"
 
@@ -47,7 +47,7 @@ def _fits(data: CleanTicks, symbols: Sequence[str], points: Points, method: Meth
         cov = pairwise(p, lambda i, j: fits[i, j].moments)
     else:
         estimate = method.estimate(points.y)
-        fits, cov = {entry: estimate._fit(*entry) for entry in entries}, estimate.cov
+        fits, cov = {entry: pair_fit(estimate, *entry) for entry in entries}, estimate.cov
     if p <= 2:
         return fits
     cov = nearest_psd(cov)

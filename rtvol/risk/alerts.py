@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from rtvol.engine.hours import Hours
-from rtvol.errors import log
-from rtvol.risk.rules import Rule
-from rtvol.times import SECOND, iso, spell
-from rtvol.update import SERIES, Update
+from rtvol.base.errors import log
+from rtvol.base.times import SECOND, iso, spell
+from rtvol.config.hours import Hours
+from rtvol.config.rules import Rule
+from rtvol.records.update import SERIES, Update
 
 
 class _Reading(NamedTuple):

@@ -2,50 +2,25 @@
 
 import math
 from collections.abc import Mapping
-from itertools import combinations
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
 
-from rtvol.engine.hours import Hours
-from rtvol.engine.settings import Pair
-from rtvol.errors import RtvolError, unknown
-from rtvol.estimators.prices import between
+from rtvol.base.times import DAY
+from rtvol.config.hours import Hours
+from rtvol.config.portfolios import PortfolioSpec
 from rtvol.estimators.result import nearest_psd
-from rtvol.times import DAY, duration
-from rtvol.update import Update
+from rtvol.records.update import Update
 
-_KEYS = ["positions", "hedge", "confidence", "horizon", "window", "estimator"]
 _NUMBERS = ["net_value", "gross_value", "vol", "var", "hedge_contracts", "hedged_vol", "hedged_var"]
 _WORST_FIRST = ["closed", "stale", "warming_up", "degenerate", "ok"]
-MOST_MEMBERS = 200
 
 
 class Portfolio:
-    def __init__(self, table: Any) -> None:
-        positions = table.get("positions") if isinstance(table, Mapping) else None
-        if not isinstance(positions, Mapping) or not positions:
-            raise RtvolError("[portfolio] needs positions, such as positions = { AAA = 1000, BBB = -500 }")
-        for key in table.keys() - set(_KEYS):
-            raise unknown("key in [portfolio]", key, _KEYS)
-        self.positions = {
-            name: between(size, f"the position in {name}", -1e18, 1e18) for name, size in positions.items()
-        }
-        self.hedge: str | None = table.get("hedge")
-        self.members = list(dict.fromkeys([*self.positions, *([str(self.hedge)] if self.hedge else [])]))
-        if len(self.members) > MOST_MEMBERS:
-            raise RtvolError(f"[portfolio] has {len(self.members)} members, over the limit of {MOST_MEMBERS}")
-        self.confidence = between(table.get("confidence", 0.99), "the portfolio's confidence", 0.5, 1)
-        self.horizon = table.get("horizon", "1d")
-        self._horizon = duration(self.horizon, "the portfolio's horizon")
-        self.window, self.estimator = table.get("window"), table.get("estimator")
-
-    def pairs(self, have: list[Pair]) -> list[Pair]:
-        """The pairs that it is built from; those already asked for serve either way round."""
-        known = set(have)
-        needed: list[Pair] = [(b, a) if (b, a) in known else (a, b) for a, b in combinations(self.members, 2)]
-        return needed or [(self.members[0], None)]
+    def __init__(self, spec: PortfolioSpec) -> None:
+        self.positions, self.hedge, self.members = spec.positions, spec.hedge, spec.members
+        self.confidence, self.horizon, self._horizon = spec.confidence, spec.horizon, spec.span
 
     def risk(self, updates: list[Update], multipliers: Mapping[str, float], hours: Hours) -> dict[str, Any]:
         worst = min(updates, key=lambda update: _WORST_FIRST.index(update.status))

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtvol.errors import RtvolError, log
+from rtvol.base.errors import RtvolError, log
 from rtvol.service import frames
-from rtvol.ticks import TICK, Ticks
+from rtvol.ticks.batch import TICK, Ticks
 
 SEGMENT_BYTES = 8 << 20
 

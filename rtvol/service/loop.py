@@ -8,19 +8,19 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from rtvol.errors import listing, log
+from rtvol.base.errors import listing, log
+from rtvol.base.times import SECOND, iso
 from rtvol.feeds.intake import Feed, Intake
-from rtvol.network import cancel, first_to_end
-from rtvol.recording import Recorder
-from rtvol.risk.desk import Desk
+from rtvol.risk.pipeline import Pipeline
 from rtvol.service.journal import Batch
 from rtvol.service.outlets import Outlets
 from rtvol.service.store import Store
 from rtvol.service.warmup import warm_kernels
 from rtvol.service.worker import Worker
-from rtvol.stamps import StampReader
-from rtvol.ticks import Ticks, joined
-from rtvol.times import SECOND, iso
+from rtvol.ticks.batch import Ticks, joined
+from rtvol.ticks.recording import Recorder
+from rtvol.ticks.stamps import StampReader
+from rtvol.transport.network import cancel, first_to_end
 
 _MOST_BACKLOG = 500_000  # ticks that are safe but that the engine has not taken yet
 _GATHER_S = 0.01
@@ -33,10 +33,10 @@ _DRAIN_S = 3.0
 class Service:
     """Set the optional attributes, then await `run`. `stop` ends it cleanly."""
 
-    def __init__(self, desk: Desk, feeds: list[Feed], outlets: Outlets, store: Store | None = None) -> None:
-        settings = desk.settings
+    def __init__(self, pipeline: Pipeline, feeds: list[Feed], outlets: Outlets, store: Store | None = None) -> None:
+        settings = pipeline.settings
         self.feeds, self.outlets, self.store = feeds, outlets, store
-        self.worker = Worker(desk, outlets, store)
+        self.worker = Worker(pipeline, outlets, store)
         self.intake = Intake(StampReader(settings.tz, settings.time_unit), settings.symbols)
         self.recorder: Recorder | None = None
         self.warm_start: Iterable[Ticks] | None = None
@@ -60,7 +60,7 @@ class Service:
     async def run(self) -> None:
         tasks: list[asyncio.Future[Any]] = []
         try:
-            await self._on_engine(warm_kernels, self.worker.desk.settings)
+            await self._on_engine(warm_kernels, self.worker.pipeline.settings)
             # The sinks go first, as replaying a journal can make more updates than their queues hold.
             tasks += [asyncio.ensure_future(sender()) for sender in self.senders]
             await self._on_engine(self.worker.start, self.warm_start)
@@ -177,9 +177,16 @@ class Service:
 
     def notice_unseen(self) -> None:
         if missing := self.worker.unseen:
-            tape = self.worker.desk.core.tape
-            seen = sorted(tape.others.copy() | tape.codes.keys() - set(missing))
+            prices = self.worker.pipeline.scheduler.prices
+            seen = sorted(prices.others.copy() | prices.codes.keys() - set(missing))
             log.warning("no ticks for %s; the symbols seen are: %s", listing(missing), listing(seen))
+
+    def say_what_was_missed(self) -> None:
+        if self.worker.counts.read:
+            self.notice_unseen()
+        for sink in self.outlets.sinks:
+            if missed := sink.outbox.dropped + (0 if self.store else len(sink.outbox)):
+                log.warning("%s messages were not delivered to %s", f"{missed:,}", sink.outbox.name)
 
     def problems(self) -> list[str]:
         found = [f"no connection to {feed.name}" for feed in self.feeds if not feed.connected]

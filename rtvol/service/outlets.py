@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from rtvol.risk.alerts import log_alerts
-from rtvol.risk.desk import Output
+from rtvol.risk.pipeline import Output
 from rtvol.sinks.outbox import Outbox
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from rtvol.errors import RtvolError, log
+from rtvol.base.errors import RtvolError, log
 from rtvol.service import frames
 from rtvol.service.journal import Journal, newer_format, numbered, sync_folder
 

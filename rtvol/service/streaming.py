@@ -1,17 +1,17 @@
 """The service as an async generator, for `rtvol.stream`."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Mapping
-from typing import Any
+from collections.abc import AsyncGenerator
 
-from rtvol.errors import log
+from rtvol.base.errors import log
+from rtvol.config.job import Job
 from rtvol.feeds.registry import make_feed
-from rtvol.network import Access, cancel
-from rtvol.risk.desk import Desk
+from rtvol.records.update import Update, update_of
+from rtvol.risk.pipeline import Pipeline
 from rtvol.service.loop import Service
 from rtvol.service.outlets import Outlets
 from rtvol.sinks.outbox import Outbox
-from rtvol.update import Update, update_of
+from rtvol.transport.network import cancel
 
 
 class _Caller:
@@ -23,13 +23,13 @@ class _Caller:
         self.outbox = Outbox("the caller", 20_000, patience_s=float("inf"))
 
 
-async def updates_of(feed: Any, options: Mapping[str, Any]) -> AsyncGenerator[Update, None]:
-    feeds = [make_feed(spec, Access()) for spec in (feed if isinstance(feed, list | tuple) else [feed])]
+async def updates_of(job: Job) -> AsyncGenerator[Update, None]:
+    feeds = list(map(make_feed, job.feeds))
     caller, ready = _Caller(), asyncio.Event()
-    desk = Desk(options)
-    caller.outbox.most += 2 * len(desk.settings.series())
+    pipeline = Pipeline(job)
+    caller.outbox.most += 2 * len(pipeline.settings.series())
     caller.outbox.wake_on_loop(ready)
-    service = Service(desk, feeds, Outlets(updates=[caller], paced_by=[caller]))
+    service = Service(pipeline, feeds, Outlets(updates=[caller], paced_by=[caller]))
     running = asyncio.ensure_future(service.run())
     running.add_done_callback(lambda _: ready.set())
     try:

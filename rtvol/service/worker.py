@@ -9,17 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.engine.core import QUIET
-from rtvol.engine.counts import Counts
-from rtvol.errors import RtvolError, log
+from rtvol.base.errors import RtvolError, log
+from rtvol.base.times import MINUTE, NEVER, SECOND, iso
+from rtvol.engine.schedule import QUIET
 from rtvol.feeds.mqtt import RECEIPTS_KEPT
-from rtvol.risk.desk import Desk
+from rtvol.records.counts import Counts
+from rtvol.records.update import Update
+from rtvol.risk.pipeline import Pipeline
 from rtvol.service.journal import Batch
 from rtvol.service.outlets import Outlets
 from rtvol.service.store import Store
-from rtvol.ticks import Ticks
-from rtvol.times import MINUTE, NEVER, SECOND, iso
-from rtvol.update import Update
+from rtvol.ticks.batch import Ticks
 
 _SILENCE = SECOND // 2  # how long past its time an update may be before the last is repeated
 _GRACE = 5 * SECOND
@@ -28,8 +28,8 @@ _CHECKPOINT_S, _CHECKPOINT_TICKS = 30.0, 1_000_000
 
 
 class Worker:
-    def __init__(self, desk: Desk, outlets: Outlets, store: Store | None = None) -> None:
-        self.desk, self._outlets, self._store = desk, outlets, store
+    def __init__(self, pipeline: Pipeline, outlets: Outlets, store: Store | None = None) -> None:
+        self.pipeline, self._outlets, self._store = pipeline, outlets, store
         self.identity = f"rtvol-{secrets.token_hex(6)}"
         self.batch = 0
         self.receipts: deque[tuple[str, int, int]] = deque(maxlen=RECEIPTS_KEPT)
@@ -37,7 +37,7 @@ class Worker:
         self.unseen: list[str] = []
         self.checkpoint_error: str | None = None
         self._clock, self._clock_wall = NEVER, time.time_ns()  # the feed's clock, and when it last moved
-        self._said, self._said_wall, self._next_in = NEVER, time.time_ns(), desk.settings.every
+        self._said, self._said_wall, self._next_in = NEVER, time.time_ns(), pipeline.settings.every
         self._saver = ThreadPoolExecutor(1, "checkpoint")
         self._saving: Future[None] | None = None
         self._saved_batch, self._unsaved_ticks, self._save_at = 0, 0, 0.0
@@ -49,15 +49,15 @@ class Worker:
             self._load(saved, self._store)
             for batch in self._store.journal.batches_after(self.batch):
                 self._feed(batch)
-            log.info("resumed from %s: %s", self._store.folder, self.desk.core.tape.counts())
+            log.info("resumed from %s: %s", self._store.folder, self.pipeline.scheduler.prices.counts())
             if warm_start is not None:
                 log.info("--warm-start is not needed, and was not read")
         elif warm_start is not None:
             for ticks in warm_start:
-                deque(self.desk.core.feed(ticks), maxlen=0)
-            self._clock = self.desk.core.tape.gate.clock
+                deque(self.pipeline.scheduler.feed(ticks), maxlen=0)
+            self._clock = self.pipeline.scheduler.prices.gate.clock
             self._clock_wall = self._clock_wall if self._clock == NEVER else min(self._clock, self._clock_wall)
-            log.info("warm start: %s", self.desk.core.tape.counts())
+            log.info("warm start: %s", self.pipeline.scheduler.prices.counts())
         self.refresh()
         # A new folder must hold the session's name before the broker does.
         self.checkpoint(wait=saved is None)
@@ -68,10 +68,10 @@ class Worker:
         for _ in store.journal.batches_after(saved["batch"]):  # find any hole before publishing anything
             pass
         try:
-            self.desk.load(saved["desk"])
+            self.pipeline.load(saved["desk"])
             self._outlets.load(saved["undelivered"])
             self.identity, self.batch = saved["identity"], saved["batch"]
-            self._clock, self._clock_wall = self.desk.core.tape.gate.clock, saved["clock_wall"]
+            self._clock, self._clock_wall = self.pipeline.scheduler.prices.gate.clock, saved["clock_wall"]
             names, packets = saved["receipts"]
             self.receipts.extend((names[who], mid, checksum) for who, mid, checksum in packets.tolist())
         except (KeyError, TypeError, IndexError, ValueError) as error:
@@ -93,34 +93,34 @@ class Worker:
         if self._store:
             self.checkpoint(wait=True)
         else:
-            self._publish(self.desk.core.finish(), time.time_ns())
+            self._publish(self.pipeline.scheduler.finish(), time.time_ns())
         self.refresh()
 
     def refresh(self) -> None:
-        self.counts, self.unseen = self.desk.core.tape.counts(), self.desk.core.tape.unseen()
+        self.counts, self.unseen = self.pipeline.scheduler.prices.counts(), self.pipeline.scheduler.prices.unseen()
 
     def _feed(self, batch: Batch) -> None:
-        self._publish(self.desk.core.feed(batch.ticks), batch.wall)
+        self._publish(self.pipeline.scheduler.feed(batch.ticks), batch.wall)
         self.batch, self._unsaved_ticks = batch.number, self._unsaved_ticks + len(batch.ticks) + 10
         if self._store:
             self.receipts.extend(batch.receipts)
-        if (clock := self.desk.core.tape.gate.clock) > self._clock:
+        if (clock := self.pipeline.scheduler.prices.gate.clock) > self._clock:
             self._clock, self._clock_wall = clock, batch.wall
 
     def _publish(self, dues: Iterator[list[Update]], wall: int) -> None:
         for due in dues:
-            self._send(self.desk.core.published, due, wall, self.desk.settings.every)
+            self._send(self.pipeline.scheduler.published, due, wall, self.pipeline.settings.every)
 
     def _send(self, due_time: int, due: list[Update], wall: int, next_in: int) -> None:
-        valid_until = iso((wall + next_in + self.desk.settings.lateness + _GRACE) // 10**6 * 10**6)
+        valid_until = iso((wall + next_in + self.pipeline.settings.lateness + _GRACE) // 10**6 * 10**6)
         for update in due:
             vars(update)["valid_until"] = valid_until
         self._said, self._said_wall, self._next_in = due_time, wall, next_in
-        self._outlets.send(self.desk.output(due_time, due))
+        self._outlets.send(self.pipeline.output(due_time, due))
 
     def _repeat(self, wall: int) -> None:
         """Keep the schedule by the wall clock. Event time does not move, so a backlog still counts."""
-        settings, silent = self.desk.settings, wall - self._clock_wall
+        settings, silent = self.pipeline.settings, wall - self._clock_wall
         now = wall if self._clock == NEVER else self._clock + silent
         due = (now - settings.lateness - _SILENCE) // settings.every * settings.every
         waited = wall - self._said_wall
@@ -128,12 +128,12 @@ class Worker:
             return
         fell_due = silent > _SILENCE and due > self._said and due > now - silent - settings.lateness - 1
         if fell_due or waited > self._next_in + settings.lateness + _GRACE // 2:
-            due = max(due, self.desk.core.published)
+            due = max(due, self.pipeline.scheduler.published)
             resting = silent > QUIET or not settings.hours.is_open(due)
-            self._send(due, self.desk.core.repeat(due), wall, max(settings.every, resting * _RESTING_BEAT))
+            self._send(due, self.pipeline.scheduler.repeat(due), wall, max(settings.every, resting * _RESTING_BEAT))
 
     def _opened(self, due: int) -> bool:
-        hours = self.desk.settings.hours
+        hours = self.pipeline.settings.hours
         return hours.is_open(due) and not hours.is_open(self._said)
 
     def checkpoint(self, wait: bool = False) -> None:
@@ -142,7 +142,7 @@ class Worker:
         names = list(dict.fromkeys(who for who, _, _ in self.receipts))
         packets = np.array([(names.index(who), mid, checksum) for who, mid, checksum in self.receipts], np.int64)
         state = {"identity": self.identity, "batch": self.batch, "clock_wall": self._clock_wall}
-        state |= {"desk": self.desk.save(), "undelivered": self._outlets.save(), "receipts": [names, packets]}
+        state |= {"desk": self.pipeline.save(), "undelivered": self._outlets.save(), "receipts": [names, packets]}
         self._saved_batch, self._unsaved_ticks = self.batch, 0
         self._saving = self._saver.submit(self._save, self._store, state)
         if wait:

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 
 import orjson
 
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
 
 Row = Mapping[str, Any]
 FORMATS = {

@@ -9,11 +9,11 @@ from typing import Any
 
 import orjson
 
-from rtvol.broker import Address, Connection, Lost, Refused
-from rtvol.errors import RtvolError
-from rtvol.network import Retry
+from rtvol.base.errors import RtvolError
+from rtvol.records.update import topic_level
 from rtvol.sinks.outbox import Outbox
-from rtvol.update import topic_level
+from rtvol.transport.mqtt import Address, Connection, Lost, Refused
+from rtvol.transport.network import Retry
 
 Message = tuple[str, bytes, bool]  # topic, payload, retain
 _WINDOW = 200

@@ -9,7 +9,7 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-from rtvol.errors import log
+from rtvol.base.errors import log
 from rtvol.sinks.files import Writer
 
 MOST_QUEUED = 50_000

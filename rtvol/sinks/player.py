@@ -8,16 +8,18 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
-from rtvol.broker import Address
-from rtvol.network import Retry, cancel, first_to_end
-from rtvol.recording import tick_records
+from rtvol.base.times import SECOND
+from rtvol.config.feeds import Access
+from rtvol.records.update import topic_level
 from rtvol.sinks.mqtt import MqttSink
-from rtvol.ticks import Ticks
-from rtvol.times import SECOND
-from rtvol.update import topic_level
+from rtvol.ticks.batch import Ticks
+from rtvol.ticks.recording import tick_records
+from rtvol.transport.mqtt import Address
+from rtvol.transport.network import Retry, cancel, first_to_end
 
 _MOST_TICKS = 100  # about 7 KB, under the smallest brokers' limits
 _LONGEST_PAUSE_S = 60
+_FIRST_PATIENCE_S = 5.0
 
 
 class Message(NamedTuple):
@@ -52,11 +54,15 @@ async def paced(source: Iterable[Message], speed: float) -> AsyncIterator[Messag
         yield message
 
 
-async def send(
-    source: Iterable[Message], address: Address, retry: Retry, speed: float, advance: Callable[[int], object]
-) -> None:
+def tick_sink(url: str, access: Access) -> MqttSink:
+    address, patience = Address.of(url, access), access.patience_s
+    # A broker that was never there is a mistake; one that goes away is waited for.
+    retry = Retry(address.name, patience, first_patience=_FIRST_PATIENCE_S if patience is None else patience)
+    return MqttSink(address, retry, lambda m: (f"ticks/{topic_level(m.symbol)}", orjson.dumps(m.ticks), False))
+
+
+async def send(source: Iterable[Message], sink: MqttSink, speed: float, advance: Callable[[int], object]) -> None:
     """Returns once the broker has acknowledged every message."""
-    sink = MqttSink(address, retry, lambda m: (f"ticks/{topic_level(m.symbol)}", orjson.dumps(m.ticks), False))
 
     async def fill() -> None:
         while not sink.connected:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from rtvol.errors import printable
+from rtvol.base.errors import printable
 from rtvol.sinks.files import JsonLines, Row
 
 _HEADS = ["time", "pair", "window", "estimator", "n", "asset vol", "hedge vol", "corr", "hedge ratio", "status"]

@@ -9,7 +9,7 @@ from pathlib import Path
 import polars as pl
 
 from rtvol.sinks.files import as_text
-from rtvol.ticks import Ticks
+from rtvol.ticks.batch import Ticks
 
 
 def _frame(ticks: Ticks, kind: str) -> pl.DataFrame:

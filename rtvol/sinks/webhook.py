@@ -6,8 +6,8 @@ import random
 import aiohttp
 import orjson
 
-from rtvol.network import public_name, split_url
 from rtvol.sinks.outbox import Outbox
+from rtvol.transport.network import public_name, split_url
 
 
 class WebhookSink:

@@ -9,7 +9,7 @@ import polars as pl
 import pytest
 
 import rtvol
-from rtvol.times import DAY
+from rtvol.base.times import DAY
 from tests.support.live import until
 from tests.support.made import START, finals, pair_ticks, write_csv
 

@@ -6,12 +6,13 @@ import pytest
 
 import rtvol
 from rtvol import RtvolError
-from rtvol.cli.cluster import shard_settings
+from rtvol.base.times import DAY, HOUR, SECOND
 from rtvol.cluster.backfill import Backfill
-from rtvol.cluster.shards import divide
-from rtvol.recording import Recorder
-from rtvol.ticks import Ticks, by_time, joined
-from rtvol.times import DAY, HOUR, SECOND
+from rtvol.cluster.shards import divide, shard_jobs
+from rtvol.config.job import job_of
+from rtvol.risk.pipeline import Pipeline
+from rtvol.ticks.batch import Ticks, by_time, joined
+from rtvol.ticks.recording import Recorder
 from tests.support.made import START, finals, pair_ticks, write_csv
 
 
@@ -30,11 +31,14 @@ def test_each_shard_gets_its_own_topics_state_and_rules_and_keeps_its_pairs(tmp_
         "multipliers": {"G": 5},
         "alerts": [{"name": "r", "stale": True, "asset": "B"}],
     }
-    first, second = shard_settings(given, tmp_path)
-    assert (first["topics"], first["alerts"], first["multipliers"]) == (["ticks/a%2F1", "ticks/H"], [], {})
-    assert second["alerts"] == given["alerts"] and first["state"] != second["state"]
-    after = shard_settings(given | {"pairs": [["C", "G"], ["B", "G"], ["D", "E"], ["a/1", "H"]]}, tmp_path)
-    assert [own["pairs"] for own in after] == [[("a/1", "H"), ("D", "E")], [("B", "G"), ("C", "G")]]
+    given["mqtt"] = "mqtt://127.0.0.1"
+    first, second = shard_jobs(job_of(given), tmp_path)
+    assert first.feeds[0].topics == ("ticks/a%2F1", "ticks/H") and first.serving.state != second.serving.state
+    ticks = Ticks.of(START + np.arange(200) * SECOND, np.arange(200) % 2, np.ones(200), ["H", "G"])
+    alerts = [[e["asset"] for output in Pipeline(job).feed(ticks) for e in output.events] for job in (first, second)]
+    assert alerts == [[], ["B"]]
+    after = shard_jobs(job_of(given | {"pairs": [["C", "G"], ["B", "G"], ["D", "E"], ["a/1", "H"]]}), tmp_path)
+    assert [own.settings.pairs for own in after] == [(("a/1", "H"), ("D", "E")), (("B", "G"), ("C", "G"))]
 
 
 def run_tasks(job, skip_last=False):
@@ -80,7 +84,7 @@ def test_a_backfill_that_is_stopped_and_taken_up_equals_a_single_replay(tmp_path
         **more,
     }
     (out := tmp_path / "out").mkdir()
-    job = Backfill.plan([folder], out, 2, options, {})
+    job = Backfill.plan(job_of(options | {"files": [folder]}), out)
     assert job.begin() and run_tasks(job, skip_last=True) and job.begin() and run_tasks(job)
     job.end()
     found, expected = (pl.read_parquet(out / "day=*" / "*.parquet").to_dicts(), list(rtvol.replay(folder, **options)))
@@ -88,4 +92,4 @@ def test_a_backfill_that_is_stopped_and_taken_up_equals_a_single_replay(tmp_path
     assert {time[:10] for time in pl.read_parquet(out / "day=2026-03-03" / "*.parquet")["time"]} == {"2026-03-03"}
     assert not job.begin()
     with pytest.raises(RtvolError, match="other files or settings"):
-        Backfill.plan([folder], out, 2, options | {"every": "5m"}, {}).begin()
+        Backfill.plan(job_of(options | {"files": [folder], "every": "5m"}), out).begin()

@@ -5,7 +5,7 @@ import pytest
 
 import rtvol
 from rtvol import estimators
-from rtvol.times import DAY, SECOND
+from rtvol.base.times import DAY, SECOND
 from tests.support.made import needs_data, pair_ticks, run, tick
 from validation.runner import DATA
 from validation.scoreboard import NEW_YORK, real

@@ -4,8 +4,8 @@ import time
 import pytest
 
 from rtvol import RtvolError
-from rtvol.engine.settings import Settings
-from rtvol.times import SECOND, iso
+from rtvol.base.times import SECOND, iso
+from rtvol.config.settings import settings_of
 from tests.support.made import at, run
 
 NEW_YORK = {"hours": "09:30-16:00", "tz": "America/New_York"}
@@ -13,7 +13,7 @@ EVERY_KIND = ["rv", "msrv", "tsrv", "siml", "auto", "hy", "kernel"]
 
 
 def stretch(moment, **options):
-    found = Settings({"symbols": ["A"], **options}).hours.stretch(at(moment))
+    found = settings_of({"symbols": ["A"], **options}).hours.stretch(at(moment))
     return iso(found.first)[5:16], iso(found.last)[5:16]
 
 
@@ -100,4 +100,4 @@ def test_no_return_spans_a_roll():
 )
 def test_bad_hours_are_refused(options, words):
     with pytest.raises(RtvolError, match=words):
-        Settings({"symbols": ["A"], **options})
+        settings_of({"symbols": ["A"], **options})

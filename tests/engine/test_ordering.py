@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import rtvol
+from rtvol.base.times import SECOND
 from rtvol.engine import repeats
-from rtvol.ticks import Ticks
-from rtvol.times import SECOND
+from rtvol.ticks.batch import Ticks
 from tests.support.made import START, as_dicts, pair_ticks, run, tick
 
 YEAR = 365 * 86400

@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose
 
 import rtvol
 from rtvol import estimators
-from rtvol.engine.methods import BATCH
-from rtvol.ticks import Ticks
-from rtvol.times import DAY, SECOND, duration
+from rtvol.base.times import DAY, SECOND, duration
+from rtvol.estimators.catalog import BATCH
+from rtvol.ticks.batch import Ticks
 from tests.support import plain
 from tests.support.made import START, as_dicts, as_rows, at, needs_data, pair_ticks, run
 from validation.runner import DATA

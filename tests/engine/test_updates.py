@@ -9,9 +9,9 @@ import pytest
 
 import rtvol
 from rtvol import RtvolError
-from rtvol.engine.methods import BATCH
-from rtvol.ticks import Ticks
-from rtvol.times import SECOND
+from rtvol.base.times import SECOND
+from rtvol.estimators.catalog import BATCH
+from rtvol.ticks.batch import Ticks
 from tests.support.made import START, as_dicts, pair_ticks, run, tick
 
 PAIR = [("A", "H")]

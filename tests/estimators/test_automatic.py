@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 from rtvol import estimators
+from rtvol.estimators.result import pair_fit
 from tests.support.made import needs_data, noisy_prices
 from validation import scoreboard
 
 
 def diagnosis(y):
-    return estimators.auto(y)._fit(0, 1).diagnosis
+    return pair_fit(estimators.auto(y), 0, 1).diagnosis
 
 
 @pytest.mark.parametrize("seed", range(40))

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rtvol import RtvolError, estimators
-from rtvol.engine.methods import BATCH
+from rtvol.estimators.catalog import BATCH
 from tests.support.made import noisy_prices
 
 ON_A_GRID = pytest.mark.parametrize(

@@ -11,10 +11,11 @@ from websockets.asyncio.server import serve
 
 import rtvol
 from rtvol import RtvolError
+from rtvol.config.feeds import Access, feed_spec, from_flags
 from rtvol.feeds.intake import Intake
-from rtvol.feeds.registry import from_flags, make_feed
-from rtvol.network import Access, cancel
-from rtvol.stamps import StampReader
+from rtvol.feeds.registry import make_feed
+from rtvol.ticks.stamps import StampReader
+from rtvol.transport.network import cancel
 from tests.support.live import free_port
 from tests.support.made import START, as_dicts, as_rows, at, finals, needs_data, pair_ticks, run
 from validation.runner import DATA
@@ -40,7 +41,7 @@ async def server(*sessions, pause=0):
 async def gathered(spec, total):
     """What the feed delivers, once it has accounted for `total` ticks and other messages."""
     intake, rows, dropped = Intake(StampReader(), ()), [], Counter()
-    task = asyncio.ensure_future(make_feed(spec, Access()).run(intake))
+    task = asyncio.ensure_future(make_feed(feed_spec(spec)).run(intake))
     try:
         async with asyncio.timeout(60):
             while len(rows) + dropped.total() < total and not task.done():
@@ -157,7 +158,7 @@ async def test_the_legs_of_a_pair_may_come_from_different_feeds():
 
 
 async def test_a_key_in_the_url_is_never_shown(caplog):
-    feed = make_feed(f"ws://127.0.0.1:{free_port()}/stream?key=sesame", Access(), patience=0.3)
+    feed = make_feed(feed_spec(f"ws://127.0.0.1:{free_port()}/stream?key=sesame", Access(patience_s=0.3)))
     with pytest.raises(RtvolError, match="cannot reach ws://127.0.0.1") as caught:
         await feed.run(Intake(StampReader(), ()))
     assert "sesame" not in caplog.text + str(caught.value)
@@ -177,4 +178,4 @@ async def test_a_key_in_the_url_is_never_shown(caplog):
 )
 def test_bad_feeds_are_refused_before_connecting(spec, words):
     with pytest.raises(RtvolError, match=words):
-        make_feed(spec, Access())
+        make_feed(feed_spec(spec))

@@ -7,16 +7,16 @@ import pytest
 from aiohttp import web
 
 from rtvol import RtvolError, Update
-from rtvol.engine.settings import Settings
-from rtvol.network import cancel
+from rtvol.base.times import MINUTE, SECOND, iso
+from rtvol.config.rules import parse_rules
+from rtvol.config.settings import settings_of
 from rtvol.risk.alerts import Alerts
-from rtvol.risk.rules import parse_rules
 from rtvol.sinks.webhook import WebhookSink
-from rtvol.times import MINUTE, SECOND, iso
+from rtvol.transport.network import cancel
 from tests.support.live import free_port, until
 from tests.support.made import START, as_dicts, pair_ticks, write_csv
 
-SETTINGS = Settings({"pairs": [("A", "H")]})
+SETTINGS = settings_of({"pairs": [("A", "H")]})
 
 
 def events(rule, *steps, restart_at=None):

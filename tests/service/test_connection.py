@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-from rtvol.broker import Address, Connection, Lost
-from rtvol.network import Access
+from rtvol.config.feeds import Access
+from rtvol.transport.mqtt import Address, Connection, Lost
 
 
 def faults_of(work):

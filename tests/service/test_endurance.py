@@ -11,11 +11,12 @@ import paho.mqtt.client as mqtt
 import pytest
 
 import rtvol
-from rtvol.risk.desk import Desk
+from rtvol.config.job import job_of
+from rtvol.risk.pipeline import Pipeline
 from rtvol.service.outlets import Outlets
 from rtvol.service.store import Store
 from rtvol.service.worker import Worker
-from rtvol.ticks import Ticks
+from rtvol.ticks.batch import Ticks
 from tests.support.live import until
 from tests.support.made import START, finals, needs_data, pair_ticks, write_csv
 from validation.runner import DATA
@@ -129,7 +130,7 @@ def test_memory_is_flat_over_fifty_million_ticks():
 def test_a_million_points_come_back_from_a_checkpoint(broker, connect, start, tmp_path):
     with (
         closing(Store(tmp_path / "s")) as store,
-        closing(Worker(Desk({"pairs": [("A", "H")], "every": "1s"}), Outlets(), store)) as worker,
+        closing(Worker(Pipeline(job_of({"pairs": [("A", "H")], "every": "1s"})), Outlets(), store)) as worker,
     ):
         worker.start(steady(part) for part in range(2))
     monitor = connect(broker)

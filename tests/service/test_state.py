@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 
 import rtvol
 from rtvol import RtvolError
-from rtvol.risk.desk import Desk
+from rtvol.config.job import job_of
+from rtvol.risk.pipeline import Pipeline
 from rtvol.service import frames, journal, store
 from rtvol.service.journal import Batch
 from rtvol.service.outlets import Outlets
@@ -37,7 +38,7 @@ class Kept:
 def session(folder, batches=(), checkpoints=(), options=OPTIONS, deliver=True):
     """Start on the folder, take some batches, and end as a crash would. Returns the updates and the counts."""
     sink = Kept()
-    with closing(Store(folder)) as state, closing(Worker(Desk(options), Outlets([sink]), state)) as worker:
+    with closing(Store(folder)) as state, closing(Worker(Pipeline(job_of(options)), Outlets([sink]), state)) as worker:
         worker.start(None)
         worker._saving.result()
         rows = []

@@ -7,14 +7,16 @@ import time
 import pytest
 
 import rtvol
-from rtvol.engine import methods
+from rtvol.base.times import SECOND
+from rtvol.config.feeds import feed_spec
+from rtvol.config.job import job_of
+from rtvol.estimators import catalog
 from rtvol.feeds.registry import make_feed
-from rtvol.network import Access, Retry
-from rtvol.risk.desk import Desk
+from rtvol.risk.pipeline import Pipeline
 from rtvol.service.loop import Service
 from rtvol.service.outlets import Outlets
 from rtvol.sinks.outbox import WriterSink
-from rtvol.times import SECOND
+from rtvol.transport.network import Retry
 from tests.support.made import as_dicts, at, finals, pair_ticks, run
 
 TICKS = as_dicts(pair_ticks(1000, 600))
@@ -89,7 +91,10 @@ async def test_a_dead_sink_loses_only_its_own_updates_and_says_how_many(caplog):
     dead, sound = WriterSink("dead", Stuck()), WriterSink("sound", written := Stuck())
     dead.outbox.most = 20
     written.freed.set()
-    service, statuses = (Service(Desk(OPTIONS), [make_feed(messages(TICKS), Access())], Outlets([dead, sound])), [])
+    service, statuses = (
+        Service(Pipeline(job_of(OPTIONS)), [make_feed(feed_spec(messages(TICKS)))], Outlets([dead, sound])),
+        [],
+    )
     service.on_status.append(statuses.append)
     await service.run()
     assert finals(written.rows) == finals(run(TICKS, **OPTIONS)[0])
@@ -115,8 +120,8 @@ async def test_a_stuck_estimator_does_not_stall_ingest(monkeypatch):
             yield [TICKS[100]] * 100
         freed.set()
 
-    monkeypatch.setitem(methods.BATCH, "kernel", stuck)
-    service = Service(Desk(OPTIONS | {"estimators": ["kernel"]}), [make_feed(feed(), Access())], Outlets())
+    monkeypatch.setitem(catalog.BATCH, "kernel", stuck)
+    service = Service(Pipeline(job_of(OPTIONS | {"estimators": ["kernel"]})), [make_feed(feed_spec(feed()))], Outlets())
     await service.run()
     assert service.worker.counts.read == 150_100
 

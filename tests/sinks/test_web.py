@@ -12,10 +12,11 @@ import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 import rtvol
-from rtvol.risk.desk import Desk
+from rtvol.base.times import SECOND
+from rtvol.config.job import job_of
+from rtvol.risk.pipeline import Pipeline
 from rtvol.sinks.web.server import serving
-from rtvol.ticks import Ticks
-from rtvol.times import SECOND
+from rtvol.ticks.batch import Ticks
 from tests.support.live import fetch, free_port, until
 from tests.support.made import START, as_dicts, pair_ticks, write_csv
 
@@ -75,14 +76,14 @@ def test_the_dashboard_follows_a_live_service(page, broker, connect, start):
 def test_five_hundred_pairs_sort_filter_and_open_behind_a_token(page, monkeypatch):
     monkeypatch.setenv("RTVOL_HTTP_TOKEN", "sesame")
     port, one = free_port(), pair_ticks(300, 300)
-    desk = Desk({"pairs": [(f"S{i}", "H") for i in range(500)], "lateness": "1h"}, plain=True)
+    pipeline = Pipeline(job_of({"pairs": [(f"S{i}", "H") for i in range(500)], "lateness": "1h"} | {"http": "0"}))
     asset, hedge = (one.rows[one.rows["symbol"] == leg] for leg in (0, 1))
-    with serving(str(port), None, desk) as board:
-        list(desk.feed(Ticks(hedge, ["", "H"])))
+    with serving(str(port), None, pipeline) as shown:
+        list(pipeline.feed(Ticks(hedge, ["", "H"])))
         for i in range(500):
-            list(desk.feed(Ticks.of(asset["ts"], 0, asset["price"] ** (1 + i / 100), [f"S{i}"])))
-        for output in desk.finish():
-            board.show(output)
+            list(pipeline.feed(Ticks.of(asset["ts"], 0, asset["price"] ** (1 + i / 100), [f"S{i}"])))
+        for output in pipeline.finish():
+            shown.show(output)
         assert [
             fetch(port, "/metrics", **given)[0]
             for given in ({}, {"Authorization": "Bearer x"}, {"Authorization": "Bearer sesame"})

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import rtvol
+from rtvol.base.times import SECOND, instant_of
 from rtvol.research.simulation import Model, simulate
-from rtvol.times import SECOND, instant_of
 from validation.runner import DATA
 
 START = 1_772_461_800 * SECOND  # Monday 2026-03-02, 14:30 UTC

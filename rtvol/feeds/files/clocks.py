@@ -3,9 +3,9 @@
 import numpy as np
 import polars as pl
 
-from rtvol.errors import BadTick, RtvolError
-from rtvol.stamps import StampReader, date_fields, split_clock
-from rtvol.times import DAY, FOREVER, NEVER, SECOND
+from rtvol.base.errors import BadTick, RtvolError
+from rtvol.base.times import DAY, FOREVER, NEVER, SECOND
+from rtvol.ticks.stamps import StampReader, date_fields, split_clock
 
 # Without its seconds a stamp repeats for a whole minute, and is read once for all those rows.
 _SECONDS = r"^(?<head>[^:]*\d:\d\d:|\d{8}[ T_-]\d{4})(?<whole>[0-5]\d)(?:[.,:]?(?<part>\d+))?(?<tail>\D.*)?$"

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from rtvol.errors import RtvolError, require
+from rtvol.base.errors import RtvolError, require
 from rtvol.feeds.files import vendors
 from rtvol.feeds.files.layout import Layout, layout_of
 from rtvol.feeds.files.sources import Stream

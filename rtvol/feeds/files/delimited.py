@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import polars as pl
 
-from rtvol import limits
-from rtvol.errors import RtvolError
+from rtvol.base import limits
+from rtvol.base.errors import RtvolError
 from rtvol.feeds.files import vendors
 from rtvol.feeds.files.layout import Layout, find_column, layout_of, named_roles
 from rtvol.feeds.files.table import Table

@@ -7,13 +7,13 @@ from typing import Any
 
 import polars as pl
 
-from rtvol import limits
-from rtvol.errors import BadTick, RtvolError
+from rtvol.base import limits
+from rtvol.base.errors import BadTick, RtvolError
 from rtvol.feeds.files import vendors
 from rtvol.feeds.files.layout import layout_of
 from rtvol.feeds.files.table import Table
-from rtvol.messages import parse
-from rtvol.recording import read_header
+from rtvol.ticks.messages import parse
+from rtvol.ticks.recording import read_header
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:

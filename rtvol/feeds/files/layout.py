@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-from rtvol.errors import RtvolError, listing, unknown
+from rtvol.base.errors import RtvolError, listing
 
 # Best first: an exchange's own time before a receiver's, a trade's price before a bar's.
 SYNONYMS = {
@@ -26,7 +26,6 @@ SYNONYMS = {
     "action": "action status tradestatus",
     "side": "ticktype eventtype type side",
 }
-ROLES = [role for role in SYNONYMS if role != "last"]
 _NAMES = {role: names.split() for role, names in SYNONYMS.items()}
 _TIME_SUFFIX = re.compile(r"(?<=[a-z]{2})(utc|gmt|ms|msc|millis|us|ns|sec|seconds)$")
 _SIZES = {"size", "qty", "quantity", "volume", "vol", "amount", "side", "index", "unnamed0", ""}
@@ -64,18 +63,6 @@ def plain(name: str) -> str:
     """A column's name without case, punctuation, a unit in brackets, or a translation after a slash."""
     name = re.sub(r"\(.*\)|\[[^\d]*\]|/.*[^\x00-\x7f].*", "", name)
     return re.sub(r"[\W_]", "", name.lower())
-
-
-def parse_columns(given: str | Mapping[str, str | int] | None) -> dict[str, str]:
-    """--columns as role=name or role=number."""
-    if isinstance(given, str):
-        if not all("=" in part for part in given.split(",")):
-            raise RtvolError(f"--columns {given!r} should look like ts=when,price=px, or ts=1,price=3 by position")
-        given = dict(part.split("=", 1) for part in given.split(","))
-    chosen = {role.strip().lower().replace("time", "ts"): str(name).strip() for role, name in (given or {}).items()}
-    for role in chosen.keys() - set(ROLES):
-        raise unknown("role in --columns", role, ROLES)
-    return chosen
 
 
 def find_column(names: Sequence[str], wanted: str) -> int | None:

@@ -2,19 +2,19 @@
 
 import re
 from collections import Counter
-from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
-from rtvol import limits
-from rtvol.errors import RtvolError, listing
+from rtvol.base import limits
+from rtvol.base.errors import RtvolError, listing
+from rtvol.config.reading import ReadOptions
 from rtvol.feeds.files import clocks, numbers
 from rtvol.feeds.files.layout import Layout
 from rtvol.feeds.files.quotes import QUOTE, VENUES
 from rtvol.feeds.files.table import Table
-from rtvol.stamps import StampReader
-from rtvol.ticks import NO_ID, TICK, text_id
+from rtvol.ticks.batch import NO_ID, TICK, text_id
+from rtvol.ticks.stamps import StampReader
 
 # TAQ's sale conditions for prints that are not the market's price now: averaged, derived, contingent,
 # settled on other terms, reported late, or official opens and closes.
@@ -23,21 +23,6 @@ _QUOTED = re.compile(r"^'(?=[' ]*[=+\-@\t\r])")  # the apostrophe that keeps a s
 _BID, _ASK = "(?i)^(best.?)?bid$", "(?i)^(best.?)?(ask|offer)$"
 _TRUE = r"(?i)^(1|1\.0|true|t|yes|y)$"
 _UNDONE = "(?i)^(cancel|bust|delet|void|correct)"
-
-
-@dataclass
-class ReadOptions:
-    """What the user says about their files. `sole_symbol` serves a file that names none."""
-
-    tz: str | None = None
-    time_unit: str | None = None
-    date: str | None = None
-    date_order: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    columns: dict[str, str] = field(default_factory=dict)
-    sole_symbol: str | None = None
-    noticed: set[str] = field(default_factory=set)
 
 
 class Codes(dict[str, int]):
@@ -71,7 +56,8 @@ def _ids(column: pl.Series) -> np.ndarray:
 
 
 class Normaliser:
-    def __init__(self, symbol: str | None, options: ReadOptions, symbols: Codes) -> None:
+    def __init__(self, symbol: str | None, options: ReadOptions, symbols: Codes, noticed: set[str]) -> None:
+        self._noticed = noticed
         self._symbol, self._options, self._symbols = symbol, options, symbols
         self._stamps: StampReader | None = None
         self._mark = options.decimal
@@ -91,7 +77,7 @@ class Normaliser:
                 given.time_unit or layout.time_unit,
                 layout.day or given.date,
                 given.date_order or layout.date_order,
-                given.noticed,
+                self._noticed,
             )
             if layout.time_unit and self._stamps.day is None:
                 raise RtvolError("its times count from midnight, and its name has no date; give --date YYYY-MM-DD")

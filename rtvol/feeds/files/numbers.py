@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from rtvol.errors import RtvolError
+from rtvol.base.errors import RtvolError
 
 _MISSING = ["na", "n/a", "#n/a", "nan", "null", "none", "-", "\\n"]
 _DRESS = r"[\s'’$€£¥]"

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from rtvol.jit import kernel
-from rtvol.ticks import TICK
-from rtvol.times import HOUR
+from rtvol.base.jit import kernel
+from rtvol.base.times import HOUR
+from rtvol.ticks.batch import TICK
 
 VENUES = 32
 # NaN in price, bid or ask is an empty cell.

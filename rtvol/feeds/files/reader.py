@@ -10,20 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from rtvol import limits
-from rtvol.errors import BadTick, RtvolError, log, require_symbols
+from rtvol.base import limits
+from rtvol.base.errors import BadTick, RtvolError, log, require_symbols
+from rtvol.base.times import DAY, FOREVER, NEVER
+from rtvol.config.reading import ReadOptions
 from rtvol.feeds.files import clocks, columnar, delimited, jsonlines
-from rtvol.feeds.files.normalise import Codes, Normaliser, ReadOptions
+from rtvol.feeds.files.normalise import Codes, Normaliser
 from rtvol.feeds.files.quotes import QUOTE, QuoteBook
 from rtvol.feeds.files.sources import Source, Stream, expand, members, seekable
 from rtvol.feeds.files.spool import Spool
 from rtvol.feeds.files.table import Table
 from rtvol.feeds.files.text import blocks
-from rtvol.messages import parse
-from rtvol.recording import Header, read_header
-from rtvol.stamps import AmbiguousDate
-from rtvol.ticks import TICK, Ticks, by_time
-from rtvol.times import DAY, FOREVER, NEVER
+from rtvol.ticks.batch import TICK, Ticks, by_time
+from rtvol.ticks.messages import parse
+from rtvol.ticks.recording import Header, read_header
+from rtvol.ticks.stamps import AmbiguousDate
 
 Tables = Callable[[], Iterator[Table | Counter[str]]]
 
@@ -35,7 +36,15 @@ class Reader:
         understood: for each file, a line on how it was read.
     """
 
-    def __init__(self, inputs: Any, options: ReadOptions, on_progress: Callable[[int], None] | None = None) -> None:
+    def __init__(
+        self,
+        inputs: Any,
+        options: ReadOptions,
+        on_progress: Callable[[int], None] | None = None,
+        noticed: set[str] | None = None,
+    ) -> None:
+        """`noticed` holds the notices that earlier readers have given."""
+        self._noticed = set() if noticed is None else noticed
         self._inputs, self._options, self._on_progress = inputs, options, on_progress
         self._spool = Spool(TICK)
         self._symbols = Codes("symbols", limits.SYMBOLS)
@@ -100,15 +109,15 @@ class Reader:
         kept = len(self._spool.runs)
         try:
             try:
-                self._spool_source(name, Normaliser(symbol, self._options, self._symbols), tables)
+                self._spool_source(name, Normaliser(symbol, self._options, self._symbols, self._noticed), tables)
             except AmbiguousDate:  # a later date may settle it
-                probe = Normaliser(symbol, self._options, self._symbols)
+                probe = Normaliser(symbol, self._options, self._symbols, self._noticed)
                 orders = (clocks.date_order(probe.time_column(t)) for t in tables() if isinstance(t, Table))
                 if (order := next(filter(None, orders), None)) is None:
                     raise
                 del self._spool.runs[kept:]
                 options = replace(self._options, date_order=order)
-                self._spool_source(name, Normaliser(symbol, options, self._symbols), tables)
+                self._spool_source(name, Normaliser(symbol, options, self._symbols, self._noticed), tables)
         except RtvolError as error:
             raise RtvolError(str(error) if str(error).startswith(name) else f"{name}: {error}") from None
         self.rows = sum(run.size for run in self._spool.runs)
@@ -159,7 +168,7 @@ class Reader:
             log.warning(
                 "%s is %s; it has been sorted", name, "newest first" if order.newest_first else "not in time order"
             )
-        if layout and layout.zone_hint and "zone" in self._options.noticed and not self._options.tz:
+        if layout and layout.zone_hint and "zone" in self._noticed and not self._options.tz:
             log.warning("%s looks like %s, whose times are local: add --tz %s", name, layout.vendor, layout.zone_hint)
         self.dropped += dropped
         self.understood.append(f"{name}: {count:,} ticks; {layout}")

@@ -17,8 +17,8 @@ from typing import IO, Any, NamedTuple
 
 import zstandard
 
-from rtvol import limits
-from rtvol.errors import RtvolError
+from rtvol.base import limits
+from rtvol.base.errors import RtvolError
 
 
 class Source(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rtvol.ticks import by_time, joined
+from rtvol.ticks.batch import by_time, joined
 
 _MARK_EVERY = 2048
 _MARKS_PER_BATCH = 32

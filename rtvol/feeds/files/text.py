@@ -3,8 +3,8 @@
 import codecs
 from collections.abc import Iterator
 
-from rtvol import limits
-from rtvol.errors import RtvolError, log
+from rtvol.base import limits
+from rtvol.base.errors import RtvolError, log
 from rtvol.feeds.files.sources import Stream
 
 BLOCK_BYTES = 4 << 20

@@ -7,7 +7,7 @@ from typing import Any
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from rtvol.update import SERIES
+from rtvol.records.update import SERIES
 
 _BANDED = {
     "asset_vol": "annual volatility",

@@ -7,7 +7,7 @@ from typing import Any
 
 import orjson
 
-from rtvol.update import Update
+from rtvol.records.update import Update
 
 _CHARTED = ["asset_vol", "hedge_vol", "hedge_ratio"]
 PATH_COLUMNS = ["ms", "ok", *(name + end for name in _CHARTED for end in ("", "_lo", "_hi", "_plain"))]

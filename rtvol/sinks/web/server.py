@@ -12,12 +12,12 @@ from typing import Any
 import orjson
 from aiohttp import web
 
-from rtvol.errors import RtvolError, log
-from rtvol.network import secret
-from rtvol.risk.desk import Desk
-from rtvol.sinks.web.board import Board
+from rtvol.base.errors import RtvolError, log
+from rtvol.risk.pipeline import Pipeline
 from rtvol.sinks.web.metrics import exposition
 from rtvol.sinks.web.pages import assemble
+from rtvol.sinks.web.state import WebState
+from rtvol.transport.network import secret
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 _HEADERS = {"Cache-Control": "no-store", "X-Content-Type-Options": "nosniff", "Referrer-Policy": "no-referrer"}
@@ -50,7 +50,7 @@ def _guard(token: str | None) -> Any:
     return guard
 
 
-def application(board: Board, token: str | None) -> web.Application:
+def application(shown: WebState, token: str | None) -> web.Application:
     page = assemble("dashboard", {})
 
     def json(value: Any) -> web.Response:
@@ -61,17 +61,17 @@ def application(board: Board, token: str | None) -> web.Application:
 
     def state(request: web.Request) -> web.Response:
         place = request.query.get("history", "")[:9]
-        return json(board.snapshot() | {"history": board.history(int(place)) if place.isdecimal() else []})
+        return json(shown.snapshot() | {"history": shown.history(int(place)) if place.isdecimal() else []})
 
     routes: dict[str, Callable[[web.Request], web.Response]] = {
         "/": lambda _: web.Response(text=page, content_type="text/html"),
         "/metrics": lambda _: web.Response(
-            body=exposition(board.snapshot()), headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
+            body=exposition(shown.snapshot()), headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"}
         ),
-        "/healthz": lambda _: check(board.unhealthy()),
-        "/readyz": lambda _: check(board.unready()),
-        "/api/updates": lambda _: json(board.snapshot()["updates"]),
-        "/api/status": lambda _: json(board.status),
+        "/healthz": lambda _: check(shown.unhealthy()),
+        "/readyz": lambda _: check(shown.unready()),
+        "/api/updates": lambda _: json(shown.snapshot()["updates"]),
+        "/api/status": lambda _: json(shown.status),
         "/dashboard-state": state,
     }
 
@@ -97,10 +97,10 @@ def _listen(address: str, token: str | None) -> socket.socket:
 
 
 @contextmanager
-def serving(address: str, token_file: str | None, desk: Desk) -> Iterator[Board]:
+def serving(address: str, token_file: str | None, pipeline: Pipeline) -> Iterator[WebState]:
     token = secret(token_file, "RTVOL_HTTP_TOKEN") or None
-    board, loop = Board(desk), asyncio.new_event_loop()
-    runner = web.AppRunner(application(board, token), access_log=None, shutdown_timeout=0.5)
+    shown, loop = WebState(pipeline), asyncio.new_event_loop()
+    runner = web.AppRunner(application(shown, token), access_log=None, shutdown_timeout=0.5)
 
     async def start() -> None:
         await runner.setup()
@@ -113,7 +113,7 @@ def serving(address: str, token_file: str | None, desk: Desk) -> Iterator[Board]
         host, port = listener.getsockname()[:2]
         log.info("dashboard at http://%s:%d/", f"[{host}]" if ":" in host else host, port)
         try:
-            yield board
+            yield shown
         finally:
             asyncio.run_coroutine_threadsafe(runner.cleanup(), loop).result()
             loop.call_soon_threadsafe(loop.stop)

@@ -1,6 +1,6 @@
 import pytest
 
-from rtvol.api import read_options
+from rtvol.config.reading import read_options
 from rtvol.feeds.files.reader import Reader
 from tests.support.made import as_rows
 

@@ -17,11 +17,12 @@ import zstandard
 from hypothesis import given
 from hypothesis import strategies as st
 
-from rtvol import RtvolError, limits
+from rtvol import RtvolError
+from rtvol.base import limits
+from rtvol.base.times import instant_of
 from rtvol.feeds.files import text as text_blocks
 from rtvol.feeds.files.spool import Spool
-from rtvol.ticks import TICK, by_time, joined
-from rtvol.times import instant_of
+from rtvol.ticks.batch import TICK, by_time, joined
 from tests.support.live import RTVOL
 from tests.support.made import START, at
 

@@ -1,0 +1,1 @@
+"""What rtvol publishes: updates and the count of ticks."""

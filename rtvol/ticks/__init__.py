@@ -1,0 +1,1 @@
+"""The tick: in columns, as stamps, in messages and in recordings."""

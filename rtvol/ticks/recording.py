@@ -1,0 +1,72 @@
+"""Recordings: JSON Lines in the normal form, in the order of arrival, under a versioned first line."""
+
+import time
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO, Any, NamedTuple
+
+import orjson
+
+from rtvol.base.errors import RtvolError
+from rtvol.base.times import HOUR, SECOND, iso
+from rtvol.ticks.batch import NO_ID, Ticks
+
+VERSION = 1
+_KEY = "rtvol_recording"
+
+
+class Header(NamedTuple):
+    """`opened` orders one recorder's files. `feeds` tells one recorder's from another's."""
+
+    opened: int
+    feeds: str
+
+
+def read_header(record: Any, name: str) -> Header | None:
+    if type(record) is not dict or _KEY not in record:
+        return None
+    if record[_KEY] != VERSION:
+        raise RtvolError(f"{name} is a recording of format {record[_KEY]!r}; this rtvol reads {VERSION}. Upgrade it")
+    opened = record.get("opened")
+    return Header(opened if type(opened) is int else 0, str(record.get("feeds")))
+
+
+def tick_records(ticks: Ticks) -> list[dict[str, Any]]:
+    """Ticks in the normal form. A hashed id is written as text, which hashes to an id that is as unique."""
+    names, records = ticks.names, []
+    for ts, number, price, symbol in ticks.rows.tolist():
+        record = {"ts": ts if ts >= 10**17 else iso(ts), "symbol": names[symbol], "price": price}
+        if number != NO_ID:
+            record["id"] = number if number >= 0 else f"x{-number:x}"
+        records.append(record)
+    return records
+
+
+class Recorder:
+    """Writes to a new file in `folder` whenever the current one is `rotate` nanoseconds old, or large."""
+
+    MOST_BYTES = 1 << 30
+
+    def __init__(self, folder: str, feeds: Iterable[str], rotate: int = HOUR) -> None:
+        self._folder, self._feeds, self._rotate = Path(folder), " ".join(feeds)[:2000], rotate
+        self._file: IO[bytes] | None = None
+        self._opened = 0
+        self._folder.mkdir(parents=True, exist_ok=True)
+
+    def write(self, ticks: Ticks) -> None:
+        if not len(ticks):
+            return
+        now = time.time_ns()
+        if self._file is None or now - self._opened >= self._rotate or self._file.tell() > self.MOST_BYTES:
+            self.close()
+            self._opened = max(now, self._opened + 1)
+            stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime(self._opened // SECOND))
+            self._file = (self._folder / f"ticks-{stamp}-{self._opened % SECOND:09d}.jsonl").open("xb")
+            self._file.write(orjson.dumps({_KEY: VERSION, "opened": self._opened, "feeds": self._feeds}) + b"\n")
+        self._file.write(b"\n".join(map(orjson.dumps, tick_records(ticks))) + b"\n")
+        self._file.flush()
+
+    def close(self) -> None:
+        if self._file is not None:
+            file, self._file = self._file, None
+            file.close()

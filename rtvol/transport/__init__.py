@@ -1,0 +1,1 @@
+"""Connections to brokers, and what they share: TLS, secrets and retries."""
