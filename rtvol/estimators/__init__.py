@@ -4,7 +4,7 @@ Most take an array of shape (n + 1,) or (n + 1, p) on one grid and return an `Es
 docs/estimators.md says when to choose each.
 """
 
-from rtvol.estimators.automatic import auto
+from rtvol.estimators.auto.rule import auto
 from rtvol.estimators.frequency import noise_variances, optimal_n, sparse, theta_squared, theta_squared_as_printed
 from rtvol.estimators.likelihood import Likelihood, mle, mle_fit, quadratic
 from rtvol.estimators.moment import zhou

@@ -8,7 +8,7 @@ import numpy as np
 
 from rtvol import estimators
 from rtvol.base.errors import RtvolError, TooFewReturns, listing, unknown
-from rtvol.estimators.automatic import AutoRule
+from rtvol.estimators.auto.rule import AutoRule
 from rtvol.estimators.multiscale import MsrvRule
 from rtvol.estimators.realized import RvRule
 from rtvol.estimators.result import Estimate

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rtvol.base.jit import kernel
+from rtvol.base.jit import kernel, stage, vector_stage
 from rtvol.estimators.intervals import Moments
 
 BLOCKS = 256
@@ -34,7 +34,7 @@ def block_returns(y: np.ndarray) -> np.ndarray:
     return returns
 
 
-@kernel
+@vector_stage
 def _clustering(first: np.ndarray, second: np.ndarray) -> float:
     """∫σ₁²σ₂² / (∫σ₁² ∫σ₂²), from products of squared returns two to five blocks apart.
 
@@ -45,25 +45,27 @@ def _clustering(first: np.ndarray, second: np.ndarray) -> float:
     total_first = total_second = own = products = 0.0
     count = 0
     for i in range(blocks):
-        one, other = first[i] ** 2, second[i] ** 2
-        total_first += one
-        total_second += other
-        own += one * other
-        for j in range(i + 2, min(i + 6, blocks)):
-            products += one * second[j] ** 2 + other * first[j] ** 2
-            count += 2
+        total_first += first[i]
+        total_second += second[i]
+        own += first[i] * second[i]
+    for gap in range(2, min(6, blocks)):
+        later_first, later_second = first[gap:], second[gap:]
+        for i in range(blocks - gap):
+            products += first[i] * later_second[i] + second[i] * later_first[i]
+        count += 2 * (blocks - gap)
     if count == 0 or products == 0:
         return 1.0
     apart = max(total_first * total_second - own, products) / (blocks * (blocks - 1))
     return max(products / count / apart, 1.0)
 
 
-@kernel
+@stage
 def block_unevenness(returns: np.ndarray, ratio: float) -> Moments:
-    asset, hedge = returns[0], returns[1]
-    residual = np.empty(len(asset))
+    squares = np.empty((3, returns.shape[1]))
+    asset, residual, hedge = squares[0], squares[1], squares[2]
     for i in range(len(asset)):
-        residual[i] = asset[i] - ratio * hedge[i]
+        a, h = returns[0, i], returns[1, i]
+        asset[i], residual[i], hedge[i] = a * a, (a - ratio * h) * (a - ratio * h), h * h
     return _clustering(asset, asset), _clustering(residual, hedge), _clustering(hedge, hedge)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,21 @@ class Fit(NamedTuple):
     bandwidth: int | None
     errors: Errors | None
     diagnosis: Diagnosis | None = None
+
+
+_ERRORS = ["asset_se", "asset_dof", "hedge_se", "hedge_dof", "cov_se", "ratio_se", "ratio_dof", "odds_se", "odds_slope"]
+# A Fit as the record that kernels fill.
+FIT = np.dtype([(name, "<f8") for name in ["asset", "cov", "hedge", "bandwidth", *_ERRORS, *Diagnosis._fields]])
+
+
+def fit_of(record: np.void) -> Fit:
+    found: dict[str, Any] = dict(zip(FIT.names or (), record.item(), strict=True))
+    return Fit(
+        (found["asset"], found["cov"], found["hedge"]),
+        round(found["bandwidth"]),
+        Errors(**{name: found[name] for name in _ERRORS}),
+        Diagnosis(**{name: found[name] for name in Diagnosis._fields}),
+    )
 
 
 def moments_of(matrix: np.ndarray, asset: int, hedge: int) -> Moments:

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from rtvol import estimators
-from rtvol.estimators import ladder, lagsums, profile
+from rtvol.estimators import lagsums, profile
+from rtvol.estimators.auto import ladder
 from rtvol.estimators.intervals import kernel_spread
 from tests.support import plain
 from tests.support.made import noisy_prices
@@ -88,7 +89,7 @@ def test_lead_sums():
 
 
 def test_the_ladders_candidates_are_msrv_without_their_narrowest_scales():
-    found = ladder.candidates(lagsums.lag_sums(Y, lagsums.LADDER[:12]), N)
+    found = ladder.candidates.py_func(lagsums.lag_sums(Y, lagsums.LADDER[:12]), N).T
     bands = {0: (1, 2), 1: (1, 3), 2: (2, 4), 7: (2, 23), 10: (4, 64)}
     for place, (first, last) in bands.items():
         assert_allclose(found[place], plain.on_scales(Y, range(first, last + 1)).ravel()[[0, 1, 3]], rtol=1e-9)

@@ -1,0 +1,76 @@
+"""Other libraries' private members that rtvol relies on. An upgrade that changes one fails here, by name."""
+
+import ast
+import asyncio
+import os
+import re
+import shutil
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import aiomqtt
+import paho.mqtt.client as paho
+import pytest
+
+import rtvol
+from rtvol.base import jit
+from tests.support.live import until
+
+PACKAGE = Path(rtvol.__file__).parent
+OUTSIDE = {
+    "transport/mqtt.py": {"_client", "_misc_task", "_misc_loop", "_disconnected", "_sock_close", "_ping_t"},
+    "base/jit.py": {"_cache", "_cache_file", "_source_stamp", "_load_overload"},
+}
+
+
+@pytest.mark.parametrize("folder", sorted({path.parent for path in PACKAGE.rglob("*.py")}), ids=lambda p: p.name)
+def test_no_module_uses_anothers_private_members(folder):
+    for path in folder.glob("*.py"):
+        source, nodes = path.read_text(), list(ast.walk(ast.parse(path.read_text())))
+        own = set(re.findall(r"(?:self\.|def |^\s*)(_\w+)", source, re.MULTILINE))
+        used = {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+        used |= {name.name for node in nodes if isinstance(node, ast.ImportFrom) for name in node.names}
+        foreign = {name for name in used - own if re.match("_[^_]", name)} - {"_replace", "_fields", "_asdict", "_make"}
+        assert foreign <= OUTSIDE.get(str(path.relative_to(PACKAGE)), set()), path
+
+
+async def test_aiomqtt_keeps_its_paho_client_its_keep_alive_task_and_its_end(broker):
+    async with (client := aiomqtt.Client("127.0.0.1", broker.port)):
+        assert isinstance(client._client, paho.Client) and not client._disconnected.done()
+        await asyncio.sleep(0)
+        assert client._misc_task.get_coro().__name__ == client._misc_loop.__name__
+    assert client._disconnected.done()
+
+
+def test_paho_times_its_ping_and_closes_its_socket_as_we_assume():
+    with socket.create_server(("127.0.0.1", 0)) as silent:
+        client, closed = paho.Client(paho.CallbackAPIVersion.VERSION2), []
+        client.on_socket_close = lambda *_: closed.append(True)
+        client.connect(*silent.getsockname(), keepalive=1)
+        peer = silent.accept()[0]
+        peer.sendall(b"\x20\x02\x00\x00")
+        until(lambda: client.loop(0.05) == 0 and client._ping_t > 0, 10)
+        client._sock_close()
+        assert closed and client.socket() is None
+        peer.close()
+
+
+def test_a_kernel_is_cached_loaded_by_the_short_way_and_rebuilt_when_an_import_changes(tmp_path):
+    shutil.copytree(PACKAGE / "base", tmp_path / "rtvol" / "base", ignore=shutil.ignore_patterns("__pycache__"))
+    (tmp_path / "rtvol" / "__init__.py").touch()
+    (tmp_path / "rtvol" / "near.py").write_text("from rtvol.far import SIZE\n")
+    (tmp_path / "rtvol" / "top.py").write_text(
+        "from rtvol.base.jit import kernel\nfrom rtvol.near import SIZE\n@kernel\ndef size():\n    return SIZE\n"
+    )
+    script = "import sys; from rtvol.top import size; print(size(), len(size.stats.cache_hits), '%s' in sys.modules)"
+
+    def run(size):
+        (tmp_path / "rtvol" / "far.py").write_text(f"SIZE = {size}\n")
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("NUMBA")}
+        command = [sys.executable, "-c", script % "numba.np.linalg"]
+        return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True).stdout.split()
+
+    assert [run(1), run(1), run(22)] == [["1", "0", "True"], ["1", "1", "False"], ["22", "0", "True"]]
+    assert len(jit.source_stamp(PACKAGE / "estimators" / "auto" / "rule.py")) > 10
