@@ -6,17 +6,21 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from rtvol import estimators
     from rtvol.api.streams import Engine, replay, stream
+    from rtvol.api.studies import backtest, covariance, estimate
     from rtvol.base.errors import RtvolError
     from rtvol.records.update import Update
 
 __version__ = "0.1.0"
-__all__ = ["Engine", "RtvolError", "Update", "estimators", "replay", "stream"]
+__all__ = ["Engine", "RtvolError", "Update", "backtest", "covariance", "estimate", "estimators", "replay", "stream"]
 
 # Loaded on first use, so that `rtvol --help` does not pay for numpy and numba.
 _HOMES = {
     "Engine": "rtvol.api.streams",
     "RtvolError": "rtvol.base.errors",
     "Update": "rtvol.records.update",
+    "backtest": "rtvol.api.studies",
+    "covariance": "rtvol.api.studies",
+    "estimate": "rtvol.api.studies",
     "replay": "rtvol.api.streams",
     "stream": "rtvol.api.streams",
 }

@@ -20,7 +20,8 @@ from tests.support.live import until
 
 PACKAGE = Path(rtvol.__file__).parent
 OUTSIDE = {
-    "transport/mqtt.py": {"_client", "_misc_task", "_misc_loop", "_disconnected", "_sock_close", "_ping_t"},
+    "transport/mqtt.py": {"_client", "_misc_task", "_misc_loop", "_disconnected", "_sock_close", "_ping_t"}
+    | {"_handle_pubackcomp", "_handle_disconnect", "_in_packet"},
     "base/jit.py": {"_cache", "_cache_file", "_source_stamp", "_load_overload"},
 }
 
@@ -55,6 +56,19 @@ def test_paho_times_its_ping_and_closes_its_socket_as_we_assume():
         client._sock_close()
         assert closed and client.socket() is None
         peer.close()
+
+
+def test_paho_hands_us_each_acknowledgement_and_disconnect_with_its_bytes():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        client, seen = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=paho.MQTTv5), []
+        client._handle_pubackcomp = client._handle_disconnect = lambda *_: (
+            seen.append(bytes(client._in_packet["packet"])) or 0
+        )
+        client.connect(*server.getsockname())
+        with server.accept()[0] as peer:
+            peer.sendall(bytes.fromhex("2003000000 4003000195 e0018e"))
+            until(lambda: client.loop(0.05) == 0 and len(seen) == 2, 10)
+    assert seen == [bytes.fromhex("000195"), bytes.fromhex("8e")]
 
 
 def test_a_kernel_is_cached_loaded_by_the_short_way_and_rebuilt_when_an_import_changes(tmp_path):

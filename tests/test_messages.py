@@ -89,9 +89,10 @@ def test_the_price_is_used_and_else_the_mid_even_when_crossed(fields, price):
     [
         *(
             ({"price": bad}, "bad_price")
-            for bad in (0, -1, "nan", float("nan"), float("inf"), "x", None, True, [1], 10**400)
+            for bad in (0, 1e308, "nan", float("nan"), float("inf"), "x", None, True, [1], 10**400)
         ),
         ({"price": None, "bid": 0, "ask": 2}, "bad_price"),
+        ({"price": None, "bid": 43, "ask": 199999.99}, "stub_quote"),
         *(
             ({"ts": bad}, "bad_time")
             for bad in (None, "soon", -5, 10**30, True, {}, "2026-02-30T00:00:00Z", "03/04/2026 10:00")
@@ -180,4 +181,4 @@ def test_fuzz_any_message_is_ticks_or_counted_drops(payload):
         Decoder(pick).decode(payload, "A", collector, "test")
         ticks = collector.take()
         assert len(ticks) + ticks.dropped.total() > 0 or payload.strip() in ("[]", b"[]")
-        assert ((ticks.rows["price"] > 0) & np.isfinite(ticks.rows["price"]) & (ticks.rows["ts"] > 0)).all()
+        assert ((ticks.rows["price"] != 0) & np.isfinite(ticks.rows["price"]) & (ticks.rows["ts"] > 0)).all()

@@ -5,6 +5,7 @@ import sys
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,7 +21,7 @@ def generator(*name: object) -> np.random.Generator:
 
 
 def in_parallel(function: Callable[..., Result], cells: Iterable[Sequence[Any]]) -> list[Result]:
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
         return list(pool.map(function, *zip(*cells, strict=True)))
 
 

@@ -1,4 +1,4 @@
-"""The scores of the default estimator. Run: python -m validation.scoreboard [PART...]"""
+"""The scores of the default estimator, the forecasts and the matrix. Run: python -m validation.scoreboard [PART...]"""
 
 from dataclasses import replace
 from itertools import product
@@ -8,26 +8,14 @@ import numpy as np
 
 from rtvol import estimators
 from rtvol.base.times import MINUTE
-from rtvol.config.reading import read_options
-from rtvol.config.settings import settings_of
 from rtvol.estimators.lagsums import LADDER
-from rtvol.feeds.files.reader import Reader
 from rtvol.research import hedging
-from rtvol.research.clean import CleanTicks, clean_ticks
 from rtvol.research.simulation import Model, simulate
+from validation import books, disturbed, forecasts
 from validation.coverage import covered
+from validation.days import NEW_YORK
 from validation.runner import DATA, generator, in_parallel, marked, parts_asked, table
-
-TWINS = [
-    ("eurusd_two_brokers", "FXCM", "OANDA"),
-    ("btc_three_venues", "HYPERLIQUID", "BINANCE"),
-    ("btc_three_venues", "KRAKEN", "BINANCE"),
-]
-NEW_YORK = {"hours": "09:30-16:00", "tz": "America/New_York"}
-
-
-def rmse(values: Any, truth: float) -> float:
-    return float(np.sqrt(np.mean((np.asarray(values) - truth) ** 2)))
+from validation.twins import REAL_PAIRS, TWINS, real, rmse
 
 
 def cramer_rao(n: int, ratio: float) -> float:
@@ -57,12 +45,6 @@ def white_noise() -> None:
         ["noise ratio", "auto", "SIML"],
         rows,
     )
-
-
-def real(file: str, asset: str, hedge: str, **options: Any) -> CleanTicks:
-    settings = settings_of({"pairs": [(asset, hedge)], **options})
-    with Reader(DATA / "pairs" / f"{file}.parquet", read_options({"tz": settings.tz})) as reader:
-        return clean_ticks(reader, settings)
 
 
 def twin_scores(file: str, asset: str, hedge: str, clean: bool = False) -> dict[str, float]:
@@ -177,7 +159,7 @@ def hedged(file: str, asset: str, hedge: str) -> dict[str, float]:
 
 def next_window() -> None:
     rows = []
-    for file, asset, hedge in [*(("us_equities", name, "SPY") for name in ("IBM", "BAC", "AIG")), *TWINS]:
+    for file, asset, hedge in REAL_PAIRS:
         found = hedged(file, asset, hedge)
         auto, siml, one = (found[name] / found["5m regression"] for name in ("auto", "siml", "ratio 1"))
         rows.append([f"{asset} on {hedge}", marked(auto, ".2f", auto < 1), f"{siml:.2f}", f"{one:.2f}"])
@@ -188,8 +170,13 @@ def next_window() -> None:
     )
 
 
+SIMULATED = {"white": white_noise, "pairs": simulated_pairs, "coverage": coverage, "disturbed": disturbed.simulated}
+SIMULATED |= {"spot": forecasts.spot, "books": books.simulated_books}
+ON_REAL_DATA = {"twins": twins, "hedging": next_window, "halts": disturbed.real_markets}
+ON_REAL_DATA |= {"variances": forecasts.variances, "hedges": forecasts.hedges, "var": forecasts.value_at_risk}
+ON_REAL_DATA |= {"depeg": forecasts.depeg, "least": books.least_variance, "relations": books.exact_relations}
+
 if __name__ == "__main__":
-    on_real_data = {"twins": twins, "hedging": next_window} if DATA.is_dir() else {}
-    if not on_real_data:
+    if not DATA.is_dir():
         print(f"{DATA} is missing, so the parts on real data are left out; RTVOL_DATA names the folder")
-    parts_asked({"white": white_noise, "pairs": simulated_pairs, "coverage": coverage, **on_real_data})
+    parts_asked(SIMULATED | (ON_REAL_DATA if DATA.is_dir() else {}))

@@ -1,20 +1,26 @@
 """How kernels are compiled and cached."""
 
+import fcntl
 import re
 import zlib
+from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import IO, Any, TypeVar
 
 import numba
 from numba.core import caching, event
 from numba.core.runtime import rtsys
+from numba.extending import register_jitable
 
 from rtvol.base.errors import log
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+on_first_compile: deque[Callable[[], object]] = deque(maxlen=1)
 
 
 class _CompileNotice(event.Listener):
@@ -26,6 +32,8 @@ class _CompileNotice(event.Listener):
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rtvol."):
             self.said = True
             log.info("compiling numerical kernels, which can take half a minute; each is cached, so this happens once")
+            while on_first_compile:
+                on_first_compile.pop()()
 
     def on_end(self, ended: Any) -> None:
         pass
@@ -35,17 +43,35 @@ event.register("numba:compile", _CompileNotice())
 
 
 class _Cache(caching.FunctionCache):
-    """Numba's cache, less two faults.
+    """Numba's cache, less three faults.
 
     It looks only at a kernel's own file, and so keeps code built from an older version of a kernel in another.
     And before loading anything it imports all that compiling would need, which takes half a second.
+    And processes that start together each compile everything, and can spoil each other's index.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file._source_stamp = source_stamp(Path(function.__code__.co_filename))
+        self._name, self._claims = f"{function.__module__}.{function.__name__}", list[IO[bytes]]()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """After a miss, other processes wait until this one has saved the kernel, or has ended."""
+        if (found := self._quickly(signature, context)) is not None:
+            return found
+        self._release()  # of a compilation that failed
+        with suppress(OSError):
+            self._claims.append(claim := open(f"{self.cache_path}/{self._name}.lock", "wb"))  # noqa: SIM115
+            fcntl.flock(claim, fcntl.LOCK_EX)
+        if (found := self._quickly(signature, context)) is not None:
+            self._release()
+        return found
+
+    def _release(self) -> None:
+        while self._claims:
+            self._claims.pop().close()
+
+    def _quickly(self, signature: Any, context: Any) -> Any:
         try:
             rtsys.initialize(context)
             return self._load_overload(signature, context)
@@ -55,6 +81,7 @@ class _Cache(caching.FunctionCache):
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):  # a full disk costs the next run its time, and no more
             super().save_overload(signature, compiled)
+        self._release()
 
 
 @cache
@@ -95,6 +122,11 @@ def kernel(function: Function) -> Function:
 def stage(function: Function) -> Function:
     """A part of kernels. Python cannot call it, which makes it quicker to compile."""
     return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+
+
+def shared(function: Function) -> Function:
+    """A function that Python runs as it is, and that kernels compile."""
+    return register_jitable(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
 
 
 def vector_stage(function: Function) -> Function:

@@ -30,6 +30,10 @@ def duration(value: Duration, what: str, *, zero: bool = False) -> int:
     elif isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < 1e10:
         span = round(value * SECOND)
     else:
+        if re.search(r"\d\s*M\s*$", str(value)):
+            raise RtvolError(
+                f"{what} {value!r} could mean months or minutes; write 1m for a minute, or 30d for a month"
+            )
         text = str(value).strip().lower()
         if text != "0" and (not text or _PART.sub("", text)):
             raise RtvolError(f"{what} {value!r} is not a duration; write it like 500ms, 30s, 5m, 1h or 1d")

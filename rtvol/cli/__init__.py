@@ -43,9 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     log.addHandler(notices)
     log.setLevel(logging.INFO)
     try:
-        command, given = parse(sys.argv[1:] if arguments is None else arguments)
+        command, given = parse(arguments := sys.argv[1:] if arguments is None else arguments)
         module, _, function = command.target.partition(":")
-        getattr(_imported(f"rtvol.{module}"), function)(_imported("rtvol.config.job").job_of(given))
+        getattr(_imported(f"rtvol.{module}"), function)(_imported("rtvol.config.job").job_of(given, arguments))
     except RtvolError as error:
         _say(f"error: {error}")
         return 2

@@ -21,6 +21,7 @@ class Command(NamedTuple):
 
 
 _ESTIMATING = {"what to estimate": flags.SERIES + flags.SCHEDULE, "the market": flags.MARKET}
+_WITH_MATRIX = _ESTIMATING | {"what to estimate": flags.SERIES + flags.MATRIX + flags.SCHEDULE}
 _READING = {"reading files": flags.FILES}
 _CONNECTING = {"feeds": flags.FEEDS, "access": flags.ACCESS}
 
@@ -35,9 +36,9 @@ COMMANDS = {
     "replay": Command(
         "cli.replay:replay",
         "publish the updates of recorded ticks, as the live service would",
-        "rtvol replay ticks.csv --pair SPOT FUT --window 1h --every 1m --out updates.jsonl",
+        "rtvol replay ticks.csv --pair SPOT FUT --window next:1h --every 1m --out updates.jsonl",
         True,
-        {**_ESTIMATING, **_READING, "output": flags.OUTPUT + flags.RISK + flags.WEB + flags.SPEED},
+        {**_WITH_MATRIX, **_READING, "output": flags.OUTPUT + flags.RISK + flags.WEB + flags.SPEED},
     ),
     "run": Command(
         "cli.live:run",
@@ -45,7 +46,7 @@ COMMANDS = {
         "rtvol run --mqtt mqtt://127.0.0.1:1883 --pair SPOT FUT --every 1s --state state",
         False,
         {
-            **_ESTIMATING,
+            **_WITH_MATRIX,
             **_CONNECTING,
             "service": flags.RUN,
             "output": flags.OUTPUT + flags.RISK + flags.WEB,
@@ -89,7 +90,7 @@ COMMANDS = {
     ),
     "backtest": Command(
         "cli.study:backtest",
-        "estimate on one window, hedge the next, and score each estimator",
+        "score estimators and forecasts on the window that follows, and a portfolio's VaR",
         "rtvol backtest ticks.csv --pair SPOT FUT --window 1h",
         True,
         {
@@ -111,7 +112,7 @@ COMMANDS = {
         "run the live service in shards on a Ray cluster",
         "rtvol cluster run --address head:6379 --config pairs.toml --mqtt mqtt://broker --state /shared/state",
         False,
-        {"cluster": flags.CLUSTER + flags.SERVICE, **_ESTIMATING, "feed": flags.BROKER, "access": flags.ACCESS},
+        {"cluster": flags.CLUSTER + flags.SERVICE, **_WITH_MATRIX, "feed": flags.BROKER, "access": flags.ACCESS},
     ),
     "cluster replay": Command(
         "cluster.on_ray:replay",

@@ -41,6 +41,7 @@ _MODEL = Model(
 )
 _LABELS = {"auto": "auto (default)", "siml": "SIML", "msrv": "MSRV", "rv": "plain (rv)"}
 _OPTIONS = {"pairs": [("SPOT", "FUT")], "every": "30s", "estimators": list(_LABELS), "lateness": "5s"}
+_OPTIONS["windows"] = ["1h", "next:1h"]
 
 
 @contextmanager
@@ -60,15 +61,16 @@ def _embedded_broker() -> Iterator[str | None]:
 
 
 def _table(output: Output) -> Table:
-    first = output.updates[0]
+    first = (updates := output.table.updates())[0]
     table = Table("estimator", "SPOT vol", "FUT vol", "corr", "hedge ratio (95%)", title_justify="left")
     table.title = f"SPOT on FUT, simulated: the hour to {first.time[11:19]}, {first.n:,} returns"
     truth = f"{_VOL * _MODEL.scale:.1%}", f"{_VOL:.1%}", f"{_MODEL.corr:.3f}", f"{_MODEL.hedge_ratio:.3f}"
     table.add_row("truth", *truth, style="bold green", end_section=True)
-    for update in output.updates:
+    for update in updates:
         vols = number(update.asset_vol, ".1%"), number(update.hedge_vol, ".1%")
         ratio = with_interval(vars(update), "hedge_ratio", ".3f")
-        table.add_row(_LABELS[update.estimator], *vols, number(update.corr, ".3f"), ratio)
+        label = _LABELS[update.estimator] if update.window == "1h" else "forecast (next:1h)"
+        table.add_row(label, *vols, number(update.corr, ".3f"), ratio, end_section=update.estimator == "rv")
     return table
 
 

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -33,7 +33,8 @@ def progress(label: str, total: int | None = None, shown: bool = True) -> Iterat
 
 
 @contextmanager
-def reading(job: Job, needed: Iterable[str] = ()) -> Iterator[Reader]:
+def reading(job: Job, whole: bool = False) -> Iterator[Reader]:
+    """`whole` is for a command that keeps no schedule."""
     sources = [source.path for source in expand(job.files) if os.path.isfile(source.path)]
     for out in [*job.outputs.out, job.outputs.risk_out or ""]:
         if os.path.isfile(out) and any(os.path.samefile(out, path) for path in sources):
@@ -41,5 +42,5 @@ def reading(job: Job, needed: Iterable[str] = ()) -> Iterator[Reader]:
     with ExitStack() as stack:
         with progress("reading") as advance:
             reader = stack.enter_context(Reader(list(job.files), job.reading, advance))
-        reader.require(needed)
+        job.require_fitting(reader.names, 0 if whole else reader.last - reader.first)
         yield reader

@@ -8,7 +8,8 @@ from contextlib import ExitStack
 
 from rtvol.base.errors import RtvolError, log
 from rtvol.cli.files import progress, reading
-from rtvol.config.job import Job
+from rtvol.cli.parser import parse
+from rtvol.config.job import Job, job_of
 from rtvol.records.counts import Counts
 from rtvol.service import assembly, recording
 from rtvol.sinks import player
@@ -29,7 +30,16 @@ def on_signals(stop: Callable[[], None]) -> None:
 
 
 async def _serve(job: Job) -> None:
+    reloads: set[asyncio.Future[None]] = set()
+
+    def reload() -> None:
+        reloads.add(
+            task := asyncio.ensure_future(service.reload(lambda: job_of(parse(job.arguments)[1], job.arguments)))
+        )
+        task.add_done_callback(reloads.discard)
+
     with ExitStack() as stack:
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, reload)
         service = assembly.build(job, stack)
         on_signals(service.stop)
         await service.run()
@@ -53,9 +63,9 @@ def record(job: Job) -> None:
 
 
 def publish(job: Job) -> None:
-    if not job.serving.mqtt:
-        raise RtvolError("say where to send the ticks: --mqtt mqtt://host:port")
-    sink = player.tick_sink(job.serving.mqtt, job.access)
+    if bool(job.serving.mqtt) == bool(job.serving.kafka):
+        raise RtvolError("say where to send the ticks: --mqtt mqtt://host:port, or --kafka kafka://host:port")
+    sink = player.tick_sink(job.serving.mqtt or job.serving.kafka or "", job.access)
     with reading(job) as reader, progress("publishing", reader.rows) as advance:
         asyncio.run(player.send(player.messages(reader, job.batch), sink, job.speed, advance))
         log.info("%s", Counts(read=reader.rows + reader.dropped.total(), used=reader.rows, dropped=reader.dropped))

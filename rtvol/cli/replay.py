@@ -12,9 +12,10 @@ from rtvol.base.times import SECOND
 from rtvol.cli.files import outputs, progress, reading
 from rtvol.config.job import Job
 from rtvol.feeds.files.reader import Reader
+from rtvol.records.table import UpdateTable
 from rtvol.risk.alerts import log_alerts
 from rtvol.risk.pipeline import Output, Pipeline
-from rtvol.sinks.files import open_writer
+from rtvol.sinks.files import open_writer, write_tables
 from rtvol.sinks.targets import writer_for
 
 _ROWS_A_WRITE = 500
@@ -36,39 +37,39 @@ def replay(job: Job) -> None:
         if job.outputs.http:
             from rtvol.sinks.web.server import serving
 
-            shown = stack.enter_context(serving(job.outputs.http, job.outputs.http_token_file, pipeline))
-        reader = stack.enter_context(reading(job, job.symbols))
+            shown = stack.enter_context(serving(job.outputs.http, job.outputs.http_token_file, lambda: pipeline))
+        reader = stack.enter_context(reading(job))
         with ExitStack() as files:
-            writers = [files.enter_context(closing(writer_for(*target))) for target in targets]
+            writers = [files.enter_context(closing(writer_for(*target, settings=job.settings))) for target in targets]
             risk = (
                 files.enter_context(closing(open_writer(job.outputs.risk_out, "jsonl", {})))
                 if job.outputs.risk_out
                 else None
             )
-            rows: list[dict[str, Any]] = []
-            last, book = 0, None
+            tables: list[UpdateTable] = []
+            last, waiting, books = 0, 0, list[dict[str, Any]]()
             for output in _outputs_of(pipeline, reader, show_bar=all(kind != "table" for _, kind in targets)):
                 if last and speed < math.inf:  # a night or a weekend takes no longer than one step
                     time.sleep(pipeline.settings.every / SECOND / speed)
-                last = output.time
-                rows += map(vars, output.updates)
-                if len(rows) >= _ROWS_A_WRITE or speed < math.inf:
-                    for writer in writers:
-                        writer.write(rows)
-                    rows = []
+                last, waiting = output.table.time, waiting + len(output.table)
+                tables.append(output.table)
+                if waiting >= _ROWS_A_WRITE or speed < math.inf:
+                    write_tables(writers, tables)
+                    tables, waiting = [], 0
                 log_alerts(output.events)
                 if risk and output.events:
                     risk.write(output.events)
-                book = output.events[-1] if pipeline.portfolio else None
+                books = [event for event in output.events if event["kind"] == "portfolio"]
                 if shown:
                     shown.show(output)
                     shown.replaying(pipeline.scheduler.prices.counts(), done=False)
-            for writer in writers:
-                writer.write(rows)
-        if book and not risk:
+            write_tables(writers, tables)
+        if job.matrix and not (risk or shown):
+            log.warning("the matrices were not kept: give --risk-out FILE")
+        for book in () if risk else books:
             log.info(
                 "the portfolio at the end (--risk-out keeps them all): %s",
-                {k: v for k, v in book.items() if v is not None},
+                {k: v for k, v in book.items() if v is not None and k != "risk_shares"},
             )
         if not last:
             log.warning("no update fell due: no tick was usable and inside the trading hours. Check --tz and --days")

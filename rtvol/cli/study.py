@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,22 +11,14 @@ from rtvol.cli.files import outputs, reading
 from rtvol.config.job import Job
 from rtvol.config.settings import Settings
 from rtvol.records.update import FIELD_TYPES
-from rtvol.research import hedging
-from rtvol.research.clean import CleanTicks, clean_ticks
+from rtvol.research import backtest as backtesting
+from rtvol.research.clean import clean_ticks, usable_ticks
 from rtvol.research.whole import estimate_all
 from rtvol.sinks.targets import writer_for
 from rtvol.sinks.terminal import aligned, number
 
 Rows = Sequence[dict[str, Any]]
-
-
-def _clean(job: Job, settings: Settings) -> CleanTicks:
-    job.require_series()
-    with reading(job, settings.symbols) as reader:
-        data = clean_ticks(reader, settings)
-    if not data.counts.used:
-        raise RtvolError(f"no tick is usable: {data.counts}. With trading hours, check --tz and --days")
-    return data
+_MOST_SHOWN = 5  # symbols in a matrix that fits a terminal
 
 
 def _write(
@@ -39,13 +32,13 @@ def _write(
                 writer.write(rows)
 
 
-def _show_estimates(rows: Rows) -> None:
-    with closing(writer_for("-", "table")) as table:
+def _show_estimates(settings: Settings, rows: Rows) -> None:
+    with closing(writer_for("-", "table", settings=settings)) as table:
         table.write(rows)
     for label in dict.fromkeys(row["estimator"] for row in rows):
         entries = {(row["asset"], row["hedge"] or row["asset"]): row for row in rows if row["estimator"] == label}
         names = [asset for asset, hedge in entries if asset == hedge]
-        if len(names) >= 3:
+        if 3 <= len(names) <= _MOST_SHOWN:
             entries |= {(b, a): row for (a, b), row in entries.items()}
             lines = [
                 [printable(a), *(number(entries[a, b]["asset_var" if a == b else "cov"], ".4e") for b in names)]
@@ -55,35 +48,42 @@ def _show_estimates(rows: Rows) -> None:
 
 
 def estimate(job: Job) -> None:
-    targets, data = outputs(job), _clean(job, job.settings)
-    _write([vars(update) for update in estimate_all(data)], targets, FIELD_TYPES, _show_estimates)
+    targets = outputs(job)
+    job.require_series()
+    with reading(job, whole=True) as reader:
+        data = usable_ticks(reader, job.settings)
+    _write(
+        [row for table in estimate_all(data) for row in table.rows],
+        targets,
+        FIELD_TYPES,
+        partial(_show_estimates, job.settings),
+    )
     log.info("%s", data.counts)
 
 
 def _show_scores(rows: Rows) -> None:
-    formats = {
-        "windows": "d",
-        "residual_var": ".3e",
-        "residual_vol": ".2%",
-        "residual_share": ".2%",
-        "turnover": ".3f",
-        "qlike": ".3f",
-    }
-    lines = [
-        [printable(f"{row['asset']} on {row['hedge']}"), row["window"], printable(row["estimator"])]
-        + [number(row[name], spec) for name, spec in formats.items()]
-        for row in rows
-    ]
-    print(aligned([["pair", "window", "hedged by", *formats], *lines], left=3))
+    hedges = {"windows": "d", "residual_var": ".3e", "residual_vol": ".2%", "residual_share": ".2%"}
+    hedges |= {"turnover": ".3f", "qlike": ".3f"}
+    books = {"confidence": ".1%", "scored": "d", "breaches": "d", "breach_rate": ".2%", "kupiec_p": ".3f", "basel": "s"}
+    groups: dict[str, list[dict[str, Any]]] = {}
+    for row in rows:
+        about = f"{row['asset']} on {row['hedge']}" if row["asset"] else f"{row['portfolio']}, VaR"
+        groups.setdefault(printable(f"{about}, {row['window']}"), []).append(row)
+    for title, group in groups.items():
+        head, formats = ("hedged by", hedges) if group[0]["asset"] else ("", books)
+        lines = [
+            [printable(head and row["estimator"]), *(number(row[name], spec) for name, spec in formats.items())]
+            for row in group
+        ]
+        print(f"{title}\n{aligned([[head, *(name.replace('residual', 'left') for name in formats)], *lines])}\n")
 
 
 def backtest(job: Job) -> None:
-    targets, interval = outputs(job), job.interval
-    if job.states("symbols"):
-        raise RtvolError("a backtest is of hedges, so it takes --pair and not --symbol")
-    data = _clean(job, job.settings_with(["auto", "siml", "msrv", "rv"]))
-    _write(hedging.backtest(data, interval), targets, hedging.COLUMNS, _show_scores)
-    log.info("%s", data.counts)
+    targets = outputs(job)
+    with reading(job, whole=True) as reader:
+        rows, columns, counts = backtesting.backtest(job, reader)
+    _write(rows, targets, columns, _show_scores)
+    log.info("%s", counts)
 
 
 def report(job: Job) -> None:
@@ -95,7 +95,7 @@ def report(job: Job) -> None:
     for path in paths:
         if not path.lower().endswith((".html", ".htm")):
             raise RtvolError(f"--out {path}: a report's name must end in .html")
-    with reading(job, settings.symbols) as reader:
+    with reading(job) as reader:
         data = clean_ticks(reader, settings)
         text = page(data, reader, job)
     for path in paths:

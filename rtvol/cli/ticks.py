@@ -10,7 +10,7 @@ from rtvol.base.errors import BadTick, RtvolError, log
 from rtvol.base.times import DAY, duration, iso
 from rtvol.cli.files import outputs, reading
 from rtvol.config.job import Job
-from rtvol.engine.repeats import Repeats
+from rtvol.engine.repeats import Repeats, salt_of
 from rtvol.estimators.prices import between
 from rtvol.records.counts import Counts
 from rtvol.research import simulation
@@ -31,12 +31,13 @@ def convert(job: Job) -> None:
 
         def settled(repeats: Repeats) -> Iterator[Ticks]:
             """The normal form has no ids, so they do their work here: dropping repeats and breaking ties."""
+            salts = np.array([salt_of(name) for name in reader.names], np.int64)
             for ticks in reader:
-                rows = repeats.screen(ticks.rows)
+                rows = repeats.screen(ticks, salts).rows
                 yield Ticks(rows.take(np.lexsort((np.maximum(rows["id"], 0), rows["ts"]))), ticks.names)
 
         for path, kind in targets:
-            write_ticks(settled(repeats := Repeats(reader.names)), path, kind)
+            write_ticks(settled(repeats := Repeats()), path, kind)
         if reader.rows:
             log.info("symbols: %s; from %s to %s", ", ".join(reader.names[:50]), iso(reader.first), iso(reader.last))
         dropped = reader.dropped + Counter(duplicate=repeats.dropped)

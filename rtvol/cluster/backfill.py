@@ -17,9 +17,9 @@ import numpy as np
 
 from rtvol.base.errors import RtvolError, require_symbols
 from rtvol.base.times import DAY, MINUTE, NEVER, iso
-from rtvol.cluster.shards import divide
+from rtvol.cluster.shards import divide, require_named
 from rtvol.config.job import Job
-from rtvol.config.keywords import EngineOptions, FileOptions
+from rtvol.config.keywords import FileOptions, ScheduleOptions
 from rtvol.config.settings import PULSE, Pair, Settings
 from rtvol.engine.schedule import Scheduler
 from rtvol.feeds.files.reader import Reader, in_recorded_order
@@ -28,8 +28,8 @@ from rtvol.records.counts import Counts
 from rtvol.records.update import FIELD_TYPES
 from rtvol.service import frames
 from rtvol.service.store import read_frame, write_atomically
-from rtvol.sinks.files import Parquet, Writer
-from rtvol.ticks.batch import NO_ID, TICK, Ticks, by_time, joined
+from rtvol.sinks.files import Parquet
+from rtvol.ticks.batch import MARKED, NO_ID, TICK, Ticks, by_time, joined
 
 
 def _save(path: Path, tree: Any) -> None:
@@ -50,6 +50,7 @@ class Backfill:
     @classmethod
     def plan(cls, job: Job, folder: str) -> "Backfill":
         job.require_series()
+        require_named(job)
         sources = [Source(os.path.abspath(path), symbol) for path, symbol in expand(job.files)]
         if not all(os.path.isfile(source.path) for source in sources):
             raise RtvolError("a cluster cannot read a pipe; give files that every node can open")
@@ -66,7 +67,7 @@ class Backfill:
         """Start, or take up the same job where it stopped. False if it has already ended."""
         stats = [os.stat(source.path) for group in self.groups for source in group]
         written = dict(self.job.written) | {"clean": self.job.settings.clean}
-        kinds = {"pairs", *EngineOptions.__annotations__}, FileOptions.__annotations__.keys()
+        kinds = {"pairs", *ScheduleOptions.__annotations__}, FileOptions.__annotations__.keys()
         job = (
             self.groups,
             self.shards,
@@ -112,11 +113,11 @@ class Backfill:
     def _for_shard(self, rows: np.ndarray, codes: np.ndarray, pulse: int) -> np.ndarray:
         """The shard's own ticks, and enough of the others' to keep its clock the whole run's."""
         rows = rows.copy()
-        rows["symbol"] = codes[rows["symbol"]]
+        rows["symbol"] = np.where(rows["symbol"] == MARKED, MARKED, codes[rows["symbol"]])
         others = rows["symbol"] == pulse
         rows["id"][others] = NO_ID
-        if self.as_recorded:  # what is late depends on the clock at each tick
-            return rows
+        if self.as_recorded:  # when an update leaves depends on the clock at each tick
+            return rows.compress(~others | (rows["ts"] >= np.maximum.accumulate(rows["ts"] * others)))
         edges = np.diff(rows["ts"] // MINUTE, prepend=-1, append=-1) != 0
         return rows.compress(~others | edges[1:] | edges[:-1])
 
@@ -136,15 +137,15 @@ class Backfill:
                 return scheduler.prices.counts()
         parts = [read_frame(path) for path in sorted(self._work.glob(f"ticks-{shard}-{day}/*.rtv"))]
         rows = joined([np.empty(0, TICK), *parts])
-        ticks = Ticks(rows if self.as_recorded else by_time(rows), scheduler.settings.symbols)
+        ticks = Ticks.unpacked(rows if self.as_recorded else by_time(rows), scheduler.settings.symbols)
         with ExitStack() as stack:
-            writers: dict[str, Writer] = {}
+            writers: dict[str, Parquet] = {}
             for due in scheduler.run([ticks]) if is_last else scheduler.feed(ticks):
-                if (date := due[0].time[:10]) not in writers:
+                if (date := iso(due.time)[:10]) not in writers:
                     (self.folder / f"day={date}").mkdir(exist_ok=True)
                     path = self.folder / f"day={date}" / f"shard-{shard:05d}-from-{iso(day * DAY)[:10]}.parquet"
                     writers[date] = stack.enter_context(closing(Parquet(str(path), FIELD_TYPES)))
-                writers[date].write([vars(update) for update in due])
+                writers[date].write_tables([due])
         _save(state, {"day": day, "core": scheduler.save()})
         return scheduler.prices.counts()
 
@@ -153,10 +154,13 @@ def _by_day(reader: Reader, watched: np.ndarray, dropped: Counter[str]) -> Itera
     """The watched rows in the order read, cut where the feed's clock enters a new day."""
     clock = NEVER
     for ticks in reader:
-        rows = ticks.rows.compress(watched[ticks.rows["symbol"]])
-        dropped["other_symbol"] += len(ticks) - len(rows)
-        if len(rows):
-            clocks = np.maximum.accumulate(np.maximum(rows["ts"], clock))
+        kept = ticks.only(watched[ticks.rows["symbol"]])
+        dropped["other_symbol"] += len(ticks) - len(kept)
+        if len(kept):
+            rows = kept.packed()
+            clocks = np.maximum.accumulate(
+                np.maximum(np.where(rows["symbol"] == MARKED, kept.rows["ts"][0], rows["ts"]), clock)
+            )
             clock, cuts = int(clocks[-1]), np.flatnonzero(np.diff(clocks // DAY)) + 1
             for start, part in zip([0, *cuts], np.split(rows, cuts), strict=True):
                 yield int(clocks[start]) // DAY, part

@@ -77,9 +77,10 @@ async def _serve(job: Job, stopping: threading.Event) -> Counts:
 
 
 def run(job: Job) -> None:
-    if not job.serving.mqtt or not job.serving.state or len(job.feeds) != 1:
+    if not (job.serving.mqtt or job.serving.kafka) or not job.serving.state or len(job.feeds) != 1:
         raise RtvolError(
-            "cluster run takes its ticks from --mqtt URL alone, and needs --state DIR on storage that all nodes share"
+            "cluster run takes its ticks from --mqtt URL or --kafka URL alone, "
+            "and needs --state DIR on storage that all nodes share"
         )
     open_feeds(job)  # a mistake shows here once, and not in every shard
     folder = Path(job.serving.state).absolute()

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from rtvol.base.errors import RtvolError
 from rtvol.config.job import Job, Outputs
 from rtvol.config.settings import Pair
 from rtvol.records.update import topic_level
@@ -56,21 +57,28 @@ def divide(pairs: Sequence[Pair], count: int, placed: Mapping[Pair, int] | None 
     return shards
 
 
+def require_named(job: Job) -> None:
+    if job.patterns:
+        raise RtvolError(
+            f"a cluster divides its pairs before any tick comes, so name the symbols of {job.patterns[0]!r}"
+        )
+
+
 def shard_jobs(job: Job, folder: Path) -> list[Job]:
     """The job of each shard that has work. Where pairs were placed is kept in the folder."""
     job.require_series()
+    require_named(job)
     record = folder / "shards.rtv"
     placed = {(asset, hedge): shard for asset, hedge, shard in read_frame(record)} if record.exists() else {}
     parts = divide(job.settings.pairs, job.shards, placed)
     write_atomically(record, frames.encode([[*pair, shard] for shard, part in enumerate(parts) for pair in part]))
     found = []
     for shard, part in enumerate(parts):
-        own = replace(
-            job, settings=replace(job.settings, pairs=tuple(part)), portfolios=() if shard else job.portfolios
-        )
+        own = replace(job, settings=replace(job.settings, pairs=tuple(part)))
+        own = replace(own, portfolios=(), matrix=()) if shard else own
         if own.symbols:
             topics = tuple(f"ticks/{topic_level(name)}" for name in own.symbols)
             serving = replace(job.serving, state=str(folder / f"shard-{shard}"), name=f"{job.serving.name}-{shard}")
-            feeds = tuple(replace(feed, topics=topics) for feed in job.feeds)
+            feeds = tuple(feed if job.serving.kafka else replace(feed, topics=topics) for feed in job.feeds)
             found.append(replace(own, serving=serving, feeds=feeds, outputs=Outputs(quiet=True)))
     return found

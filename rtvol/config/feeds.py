@@ -19,6 +19,7 @@ class Access:
     tls_cert: str | None = None
     tls_key: str | None = None
     tls_insecure: bool = False
+    sasl: str | None = None
     patience_s: float | None = None
 
 
@@ -92,4 +93,15 @@ def feeds_of(given: Mapping[str, Any], access: Access, sole_symbol: str | None) 
         if not given["mqtt"].startswith("mqtt"):
             raise RtvolError("--mqtt should look like mqtt://host:port or mqtts://host:port")
         tables.append({"url": given["mqtt"], "topics": given.get("topics"), "fields": None if "ws" in given else paths})
+    if "kafka" in given:
+        if not given["kafka"].startswith("kafka"):
+            raise RtvolError("--kafka should look like kafka://host:port or kafkas://host:port")
+        alone = not given.keys() & {"ws", "mqtt"}
+        tables.append(
+            {
+                "url": given["kafka"],
+                "topics": None if "mqtt" in given else given.get("topics"),
+                "fields": paths if alone else None,
+            }
+        )
     return tuple(feed_spec(table, access) for table in tables)

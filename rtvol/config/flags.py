@@ -17,10 +17,12 @@ class Flag(NamedTuple):
         return (self.plural or self.name).replace("-", "_")
 
 
-PAIRS = [Flag("pair", "pairs", "ASSET HEDGE", "a pair to estimate; repeats", "pairs")]
+PAIRS = [
+    Flag("pair", "pairs", "ASSET HEDGE", "a pair to estimate; one leg may be a pattern, as 'ES*'; repeats", "pairs")
+]
 SERIES = [
     *PAIRS,
-    Flag("symbol", "texts", "NAME", "an instrument, for volatility alone; repeats", "symbols"),
+    Flag("symbol", "texts", "NAME", "an instrument or a pattern, for volatility alone; repeats", "symbols"),
     Flag(
         "estimator",
         "texts",
@@ -31,16 +33,25 @@ SERIES = [
     Flag("confidence", "number", "LEVEL", "of the intervals (default 0.95)"),
     Flag("multiplier", "table", "SYMBOL=SIZE", "a contract's multiplier, for hedge_units; repeats", "multipliers"),
 ]
-WINDOWS = [Flag("window", "texts", "SPAN", "a duration, or session (default 1h); repeats", "windows")]
+WINDOWS = [
+    Flag(
+        "window",
+        "texts",
+        "SPAN",
+        "trailing: 1h (default), 30m, session; or a forecast: next:1h, next:1d, next:close, now; repeats",
+        "windows",
+    )
+]
 SCHEDULE = [
     *WINDOWS,
     Flag("every", "text", "SPAN", "the time between updates (default 1m)"),
-    Flag("lateness", "text", "SPAN", "how far behind the feed's clock a tick may come (default 1s)"),
+    Flag("lateness", "text", "SPAN", "how far out of its own symbol's order a tick may come (default 1s)"),
     Flag("stale-after", "text", "SPAN", "a leg with no tick for this long is stale (default 1m)"),
 ]
 STAMPS = [
     Flag("tz", "text", "ZONE", "the IANA zone of --hours, and of stamps that carry none"),
     Flag("time-unit", "text", "UNIT", "of numeric stamps: s, ms, us, ns or excel (default: told by size)"),
+    Flag("returns", "text", "log|diff", "diff takes price differences, for spreads, rates and prices below zero"),
 ]
 MARKET = [
     *STAMPS,
@@ -49,6 +60,7 @@ MARKET = [
     Flag("calendar", "text", "MIC", "an exchange's hours and holidays, such as XNYS"),
     Flag("skip-open", "text", "SPAN", "leave out this much after each open"),
     Flag("roll", "table", "SYMBOL=TIME", "a contract roll, which no return spans; repeats", "rolls"),
+    Flag("skew", "table", "SYMBOL=SPAN", "how fast a symbol's clock is, as 5s or -250ms; repeats", "skews"),
     Flag("sample", "text", "SPAN", "sample on a clock grid, such as 10s (default: refresh times)"),
     Flag("no-clean", "switch", "", "turn the spike filter off"),
 ]
@@ -59,6 +71,8 @@ FILES = [
     Flag("date", "text", "YYYY-MM-DD", "the date of a file whose stamps have none"),
     Flag("date-order", "text", "dmy|mdy", "how to read a date such as 03/04/2026"),
     Flag("decimal", "text", "MARK", "the decimal mark, where the file leaves it in doubt"),
+    Flag("bar-stamp", "text", "start|end", "which end of its bar a row's stamp is"),
+    Flag("price-format", "text", "KIND", "32nds or decimal, for prices such as 110'160"),
     Flag("encoding", "text", "NAME", "of a file whose symbols are in a legacy code page, such as gbk"),
 ]
 OUTPUT = [
@@ -67,16 +81,26 @@ OUTPUT = [
 ]
 ACCESS = [
     Flag("password-file", "text", "FILE", "the broker's password (default: the variable RTVOL_MQTT_PASSWORD)"),
+    Flag("sasl", "text", "MECHANISM", "for a Kafka user: PLAIN (default), SCRAM-SHA-256 or SCRAM-SHA-512"),
     Flag("tls-ca", "text", "FILE", "certificates to trust instead of the system's"),
     Flag("tls-cert", "text", "FILE", "our client certificate"),
     Flag("tls-key", "text", "FILE", "its key"),
     Flag("tls-insecure", "switch", "", "do not check servers' certificates"),
     Flag("connect-timeout", "text", "SPAN", "give up on a peer that is down this long (default: never; publish 5s)"),
 ]
-BROKER = [Flag("mqtt", "text", "URL", "the broker, as mqtt://[user@]host:port or mqtts://")]
+BROKER = [
+    Flag("mqtt", "text", "URL", "the broker, as mqtt://[user@]host:port or mqtts://"),
+    Flag("kafka", "text", "URL", "a Kafka broker, as kafka://[user@]host:port or kafkas://"),
+]
 FEEDS = [
     *BROKER,
-    Flag("topic", "texts", "FILTER", "where ticks are on the broker (default ticks/#); repeats", "topics"),
+    Flag(
+        "topic",
+        "texts",
+        "FILTER",
+        "where ticks are on the broker (default ticks/#, or ticks on Kafka); repeats",
+        "topics",
+    ),
     Flag("feed", "texts", "[NAME=]VENUE:MARKET[@quotes]", "binance, binance-usdm, coinbase, okx or ccxt.<id>; repeats"),
     Flag("ws", "text", "URL", "any websocket that sends JSON"),
     Flag("subscribe", "texts", "TEXT", "what to send to --ws on connecting; repeats"),
@@ -89,7 +113,8 @@ WEB = [
     Flag("http", "text", "[HOST:]PORT", "serve the dashboard, metrics and JSON (on 127.0.0.1 unless told)"),
     Flag("http-token-file", "text", "FILE", "needed off loopback (default: the variable RTVOL_HTTP_TOKEN)"),
 ]
-RISK = [Flag("risk-out", "text", "FILE", "write alerts and portfolio risk here, as JSON Lines")]
+MATRIX = [Flag("matrix", "texts", "PATTERN", "symbols to publish a covariance matrix of, such as '*'; repeats")]
+RISK = [Flag("risk-out", "text", "FILE", "write alerts, portfolio risk and matrices here, as JSON Lines")]
 SERVICE = [
     Flag("state", "text", "DIR", "keep a journal and checkpoints here, and resume from them"),
     Flag("name", "text", "NAME", "publish the status on rtvol/status/NAME (default main)"),
@@ -135,4 +160,5 @@ PAGE = [Flag("out", "texts", "FILE", "the HTML file to write (default report.htm
 FOLDER = [Flag("out", "texts", "DIR", "the folder to write to")]
 
 # Tables that only the config file can hold. A command reads one if it has any of these flags.
-TABLES = {"alerts": {"risk-out", "state"}, "portfolio": {"risk-out", "state"}, "feeds": {"feed", "state"}}
+TABLES = {"alerts": {"risk-out", "state"}, "feeds": {"feed", "state"}}
+TABLES |= dict.fromkeys(["portfolio", "portfolios"], {"risk-out", "state", "interval"})

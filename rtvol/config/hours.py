@@ -7,11 +7,17 @@ from datetime import date, datetime, time, timedelta
 from statistics import median
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rtvol.base.errors import RtvolError, require, unknown
 from rtvol.base.times import DAY, EPOCH, FOREVER, MINUTE, NEVER, instant_of, zone
 
 _DAYS = ["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _RANGE = re.compile(r"\s*(\d\d?):([0-5]\d)\s*[-–]\s*(\d\d?):([0-5]\d)\s*")
+# Columns of `Hours.table`: a Stretch, the open time before it, and the part of that which is in its own session.
+FIRST, LAST, SESSION, OPEN_BEFORE, INTO_SESSION = range(5)
+_ALWAYS = np.array([[0, FOREVER, 0, 0, 0]])
+_NOTICE = 42 * DAY  # of a calendar's end: time enough to get a newer one
 
 
 class Stretch(NamedTuple):
@@ -25,7 +31,7 @@ class Stretch(NamedTuple):
 class Hours:
     """A market that never closes; the base of those that do."""
 
-    always_open = True
+    always_open, zone_name = True, "UTC"
     day, year = DAY, 365 * DAY  # the open time in a trading day, and in a trading year
 
     def stretch(self, instant: int) -> Stretch:
@@ -39,6 +45,14 @@ class Hours:
     def is_open(self, instant: int) -> bool:
         return self.stretch(instant).first <= instant
 
+    def table(self, instant: int | None) -> np.ndarray:
+        """The stretches of the weeks before `instant` and the year after, for kernels."""
+        return _ALWAYS
+
+    def warning(self, instant: int) -> str | None:
+        """What will soon go wrong with these hours."""
+        return None
+
 
 class _Listed(Hours):
     """Hours whose stretches are listed a year at a time."""
@@ -49,7 +63,7 @@ class _Listed(Hours):
         self._skip = skip
         self._stretches: list[Stretch] = []
         self._lasts: list[int] = []
-        self._covers = range(0)
+        self._covers, self._table = range(0), _ALWAYS
 
     def _sessions(self, start: date, stop: date) -> Iterator[list[tuple[int, int]]]:
         raise NotImplementedError
@@ -64,14 +78,27 @@ class _Listed(Hours):
                     if first < last:
                         self._stretches.append(Stretch(first, last, session[0][0]))
             if not self._stretches or self._stretches[-1].last < instant:
-                raise RtvolError(f"the trading hours, less --skip-open, hold no open time from {today} on")
+                self._covers = range(0)
+                raise RtvolError(
+                    self.warning(instant) or f"the trading hours, less --skip-open, hold no open time from {today} on"
+                )
+            table = np.array([(*stretch, 0, 0) for stretch in self._stretches])
+            lengths = table[:, LAST] - table[:, FIRST]
+            table[:, OPEN_BEFORE] = before = np.cumsum(lengths) - lengths
+            table[:, INTO_SESSION] = before - before[table[:, SESSION].searchsorted(table[:, SESSION])]
+            self._table = table
             self._lasts = [stretch.last for stretch in self._stretches]
-            self._covers = range(instant - 10 * DAY, min(instant + 365 * DAY, self._lasts[-1] + 1))
+            self._covers = range(instant - 10 * DAY, min(instant + 30 * DAY, self._lasts[-1] + 1))
         return bisect_left(self._lasts, instant)
 
     def stretch(self, instant: int) -> Stretch:
         place = self._place(instant)
         return self._stretches[place]
+
+    def table(self, instant: int | None) -> np.ndarray:
+        if instant is not None and instant not in self._covers:
+            self._place(instant)
+        return self._table
 
     def session_start(self, instant: int) -> int:
         place = self._place(instant)
@@ -147,19 +174,31 @@ class CalendarHours(_Listed):
         self._name = name.upper()
         if self._name not in self._library.get_calendar_names():
             raise unknown("--calendar", name, self._library.get_calendar_names())
+        self._last_day: date | None = None
         # A fixed year keeps the annualisation the same whichever day a run starts on.
         sessions = list(self._sessions(date(2025, 1, 1), date(2025, 12, 31)))
         daily = int(median(sum(last - first for first, last in session) for session in sessions))
         self.day = daily
         self.year = daily * (365 if len(sessions) > 360 else 252)
 
+    def warning(self, instant: int) -> str | None:
+        if self._last_day is None or instant < (self._last_day - EPOCH.date()).days * DAY - _NOTICE:
+            return None
+        return (
+            f"--calendar {self._name} knows its holidays only up to {self._last_day}, and rtvol stops after its last "
+            "session; upgrade the package exchange_calendars, or give --hours and --tz with a new --state folder"
+        )
+
     @property
     def _library(self) -> Any:
         return require("exchange_calendars", "calendars", "--calendar")
 
     def _sessions(self, start: date, stop: date) -> Iterator[list[tuple[int, int]]]:
-        kind = type(self._library.get_calendar(self._name, start="2025-01-01", end="2025-01-31"))
-        earliest, latest = kind.bound_min(), kind.bound_max()
+        kind = type(sample := self._library.get_calendar(self._name, start="2025-01-01", end="2025-01-31"))
+        earliest, latest, self.zone_name = kind.bound_min(), kind.bound_max(), str(sample.tz)
+        self._last_day = latest.date() if latest else None
+        if latest and start >= latest.date():
+            return
         try:
             calendar = kind(
                 start=max(start, earliest.date()) if earliest else start,

@@ -1,61 +1,157 @@
 """Portfolios as written in the config, checked."""
 
+import csv
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
+from os import PathLike
+from pathlib import Path
 from typing import Any
 
+from rtvol.base import limits
 from rtvol.base.errors import RtvolError, unknown
-from rtvol.base.times import duration
-from rtvol.config.settings import Pair, Settings
+from rtvol.config.horizons import horizon_of
+from rtvol.config.settings import Pair, Settings, Window, checked_symbol
+from rtvol.estimators.catalog import AUTO, Method
 from rtvol.estimators.prices import between
 
-_KEYS = ["positions", "hedge", "confidence", "horizon", "window", "estimator"]
-MOST_MEMBERS = 200
+# The numeric fields of its record. The first seven are the first release's.
+NUMBERS = ["net_value", "gross_value", "vol", "var", "hedge_contracts", "hedged_vol", "hedged_var"]
+NUMBERS += ["vol_lo", "vol_hi", "es", "hedged_es", "breaches", "scored"]
+_KEYS = ["name", "positions", "hedge", "confidence", "horizon", "window", "estimator", "member_pairs"]
+_MOST_PAIRED = 200  # members; the pairs among them grow as the square
+_SYMBOL_HEADS = ["symbol", "ticker", "instrument", "name"]
+_SIZE_HEADS = ["units", "position", "quantity", "qty", "shares", "contracts", "size"]
 
 
 @dataclass(frozen=True)
 class PortfolioSpec:
+    """`hedge` and `horizon` are as written. `ahead` is the forecast over that horizon."""
+
+    name: str | None
     positions: Mapping[str, float]
-    hedge: str | None
+    hedge: str | list[str] | None
     confidence: float
     horizon: str
-    span: int
-    window: str
-    estimator: str
+    ahead: Window
+    window: Window
+    method: Method
+    member_pairs: bool
+
+    @property
+    def hedges(self) -> list[str]:
+        return [self.hedge] if isinstance(self.hedge, str) else self.hedge or []
 
     @property
     def members(self) -> list[str]:
-        return list(dict.fromkeys([*self.positions, *([str(self.hedge)] if self.hedge else [])]))
+        return list(dict.fromkeys([*self.positions, *self.hedges]))
 
-    def pairs(self, have: tuple[Pair, ...]) -> list[Pair]:
-        """The pairs among the members; those already asked for serve either way round."""
-        known = set(have)
-        needed: list[Pair] = [(b, a) if (b, a) in known else (a, b) for a, b in combinations(self.members, 2)]
-        return needed or [(self.members[0], None)]
+    @property
+    def pairs(self) -> list[Pair]:
+        """What it publishes updates of, when nothing else is asked for."""
+        if not self.member_pairs or len(self.members) > _MOST_PAIRED:
+            return []
+        return list(combinations(self.members, 2)) or [(self.members[0], None)]
 
 
-def _one_of(wanted: str | None, labels: list[str], what: str) -> str:
-    if wanted is not None and wanted not in labels:
+def _one_of(wanted: str | None, choices: Any, what: str) -> Any:
+    labels = {one.label: one for one in choices}
+    if wanted is not None and (not isinstance(wanted, str) or wanted not in labels):
         raise unknown(f"{what} in [portfolio]", wanted, labels)
-    return wanted or labels[0]
+    return labels[wanted] if wanted else choices[0]
 
 
-def portfolio_of(table: Any, settings: Settings) -> PortfolioSpec:
-    positions = table.get("positions") if isinstance(table, Mapping) else None
-    if not isinstance(positions, Mapping) or not positions:
-        raise RtvolError("[portfolio] needs positions, such as positions = { AAA = 1000, BBB = -500 }")
+def _rows_of(path: str) -> list[tuple[int, list[str]]]:
+    try:
+        data = Path(path).read_bytes()
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        lines = [line for line in text.splitlines() if line.strip() and not line.lower().startswith("sep=")]
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=max(",;\t", key="".join(lines[:1]).count))
+        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
+    except (OSError, UnicodeError, csv.Error) as error:
+        why = getattr(error, "strerror", None) or "it is not a CSV file in UTF-8 or UTF-16"
+        raise RtvolError(f"cannot read the positions in {path}: {why}") from None
+    return [(line, cells) for line, cells in rows if any(cells) and not cells[0].lower().startswith("sep=")]
+
+
+def read_positions(path: str) -> dict[str, float]:
+    """Rows of a symbol and its units. Several rows of one symbol add up."""
+    rows, found = _rows_of(path), dict[str, float]()
+    heads = [cell.lower() for cell in rows[0][1]] if rows else []
+    symbol, size = (
+        next((heads.index(name) for name in names if name in heads), None) for names in (_SYMBOL_HEADS, _SIZE_HEADS)
+    )
+    if symbol is not None and size is not None:
+        rows = rows[1:]
+    elif len(heads) != 2:
+        raise RtvolError(f"{path} should have the columns symbol and units")
+    for line, cells in rows:
+        name, units = (cells[at] if at < len(cells) else "" for at in (symbol or 0, 1 if size is None else size))
+        try:
+            if any(cells[len(heads) :]) or not name:
+                raise ValueError
+            found[name] = found.get(name, 0.0) + between(float(units), "a position", -1e18, 1e18)
+        except ValueError:
+            raise RtvolError(
+                f"{path}, line {line}: {','.join(cells)[:60]!r} is not a symbol and a plain number, such as AAA,-1500.5"
+            ) from None
+    return found
+
+
+def _positions(given: Any) -> dict[str, float]:
+    if isinstance(given, str | PathLike):
+        given = read_positions(str(given))
+    if not hasattr(given, "items") or not len(given):
+        raise RtvolError("[portfolio] needs positions, such as positions = { AAA = 1000, BBB = -500 }, or a CSV file")
+    for name, size in given.items():
+        if isinstance(size, Mapping) and size:
+            key = f"{name}.{next(iter(size))}"
+            raise RtvolError(f'in TOML a dot makes a table; quote the symbol, as in positions = {{ "{key}" = 100 }}')
+    return {checked_symbol(name): between(size, f"the position in {name}", -1e18, 1e18) for name, size in given.items()}
+
+
+def _portfolio(table: Any, settings: Settings) -> PortfolioSpec:
+    positions = _positions(table.get("positions") if isinstance(table, Mapping) else None)
     for key in table.keys() - set(_KEYS):
         raise unknown("key in [portfolio]", key, _KEYS)
+    hedge, horizon = table.get("hedge") or None, table.get("horizon", "1d")
+    window = _one_of(table.get("window"), settings.windows, "window")
+    ahead = horizon_of(horizon, "the portfolio's horizon")
+    if type(table.get("member_pairs", True)) is not bool:
+        raise RtvolError("the portfolio's member_pairs is true or false")
     spec = PortfolioSpec(
-        {name: between(size, f"the position in {name}", -1e18, 1e18) for name, size in positions.items()},
-        table.get("hedge"),
+        table.get("name"),
+        positions,
+        list(dict.fromkeys(map(checked_symbol, hedge)))
+        if isinstance(hedge, list | tuple)
+        else hedge and checked_symbol(hedge),
         between(table.get("confidence", 0.99), "the portfolio's confidence", 0.5, 1),
-        str(table.get("horizon", "1d")),
-        duration(table.get("horizon", "1d"), "the portfolio's horizon"),
-        _one_of(table.get("window"), [window.label for window in settings.windows], "window"),
-        _one_of(table.get("estimator"), [method.label for method in settings.methods], "estimator"),
+        str(horizon),
+        next((one for one in settings.windows if one.horizon == ahead), Window(f"next:{horizon}", None, ahead)),
+        window,
+        _one_of(table.get("estimator"), [AUTO] if window.horizon else settings.methods, "estimator"),
+        table.get("member_pairs", True),
     )
-    if len(spec.members) > MOST_MEMBERS:
-        raise RtvolError(f"[portfolio] has {len(spec.members)} members, over the limit of {MOST_MEMBERS}")
+    most = limits.MATRIX_SYMBOLS if spec.method.name == "auto" else _MOST_PAIRED
+    if len(spec.members) > most:
+        raise RtvolError(
+            f"[portfolio] has {len(spec.members)} members, over the limit of {most} for {spec.method.label}"
+        )
     return spec
+
+
+def portfolios_of(given: Mapping[str, Any], settings: Settings) -> tuple[PortfolioSpec, ...]:
+    named, found = given.get("portfolios") or [], {}
+    if not isinstance(named, list | tuple) or not all(isinstance(table, Mapping) for table in named):
+        raise RtvolError("each named portfolio is a table that starts [[portfolios]]")
+    sole = [] if given.get("portfolio") is None else [given["portfolio"]]
+    for number, table in enumerate([*sole, *named], 1 - len(sole)):
+        name = table.get("name") if isinstance(table, Mapping) else None
+        if (number or name is not None) and (not isinstance(name, str) or not 0 < len(name) <= 200 or name in found):
+            raise RtvolError(f"portfolio {max(number, 1)} needs a name of its own")
+        try:
+            found[name] = _portfolio(table, settings)
+        except RtvolError as error:
+            raise RtvolError(f"portfolio {name!r}: {error}" if name else str(error)) from None
+    return tuple(found.values())

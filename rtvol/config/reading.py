@@ -9,13 +9,13 @@ from rtvol.ticks.stamps import StampReader
 
 ROLES = [
     *("ts", "date", "symbol", "suffix", "price", "bid", "ask", "id", "venue"),
-    *("correction", "condition", "cancelled", "action", "side"),
+    *("correction", "condition", "cancelled", "action", "side", "record", "millis"),
 ]
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """`sole_symbol` serves a file that names none."""
+    """`sole_symbol` serves a file that names none. `signed` prices may be zero or less."""
 
     tz: str | None = None
     time_unit: str | None = None
@@ -25,6 +25,10 @@ class ReadOptions:
     encoding: str | None = None
     columns: Mapping[str, str] = field(default_factory=dict)
     sole_symbol: str | None = None
+    bar_stamp: str | None = None
+    price_format: str | None = None
+    signed: bool = False
+    for_engine: bool = False
 
 
 def _columns(given: str | Mapping[str, str | int] | None) -> dict[str, str]:
@@ -39,7 +43,10 @@ def _columns(given: str | Mapping[str, str | int] | None) -> dict[str, str]:
     return chosen
 
 
-def read_options(given: Mapping[str, Any], sole_symbol: str | None = None) -> ReadOptions:
+def read_options(given: Mapping[str, Any], sole_symbol: str | None = None, for_engine: bool = False) -> ReadOptions:
+    for name, known in (("bar_stamp", ["start", "end"]), ("price_format", ["32nds", "decimal"])):
+        if given.get(name) not in (None, *known):
+            raise unknown(f"--{name.replace('_', '-')}", given[name], known)
     if given.get("decimal") not in (None, ".", ","):
         raise RtvolError(f"--decimal is . or , and not {given['decimal']!r}")
     try:
@@ -57,6 +64,10 @@ def read_options(given: Mapping[str, Any], sole_symbol: str | None = None) -> Re
         encoding=given.get("encoding"),
         columns=_columns(given.get("columns")),
         sole_symbol=sole_symbol,
+        bar_stamp=given.get("bar_stamp"),
+        price_format=given.get("price_format"),
+        signed=given.get("returns") == "diff",
+        for_engine=for_engine,
     )
     StampReader(options.tz, options.time_unit, options.date, options.date_order)  # checks them
     return options

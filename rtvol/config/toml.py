@@ -40,7 +40,7 @@ def table_of(flag: Flag, texts: Iterable[str]) -> dict[str, Any]:
             table.setdefault(name, []).append(value)
             continue
         try:
-            table[name] = float(value)
+            table[name] = value if flag.name == "skew" else float(value)
         except ValueError:
             raise RtvolError(f"--{flag.name} {text!r}: {value!r} is not a number") from None
     return table
@@ -89,4 +89,8 @@ def read_config(path: str) -> dict[str, Any]:
             raise RtvolError(f"{path}: {key} must be {_EXPECTED[flag.kind]}, not {repr(value)[:60]}")
         else:
             given[flag.key] = checked
+    for book in [given.get("portfolio"), *(given["portfolios"] if type(given.get("portfolios")) is list else ())]:
+        if type(book) is dict and type(book.get("positions")) is str:
+            beside = Path(path).parent / book["positions"]
+            book["positions"] = str(beside) if beside.exists() else book["positions"]
     return given

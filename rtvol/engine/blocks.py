@@ -114,12 +114,16 @@ def _moments(points: np.ndarray, n: int, m: int) -> tuple[float, float, float]:
 class RollingSiml:
     """One window's SIML. An update costs O(new points + m²). The blocks depend on the data alone."""
 
+    doubt: str | None = None
+
     def __init__(self, rule: SimlRule) -> None:
-        self._rule = rule
+        self._rule, self._revision = rule, 0
         self._tree = np.empty((0, 2, NODES))
         self._first = self._built = 0
 
-    def fit(self, grid: Grid, first: int) -> Fit:
+    def fit(self, grid: Grid, first: int, start: int) -> Fit:
+        if grid.revision != self._revision:
+            self._revision, self._built = grid.revision, 0
         n = max(grid.size - first - 1, 0)
         m = self._rule.frequencies(n)
         largest = _RADIANS * n / (math.pi * m)

@@ -1,153 +1,234 @@
-"""One pair's synchronous points, extended tick by tick and trimmed as the windows move on."""
+"""Each pair's synchronous points, extended tick by tick and trimmed as the windows move on.
 
-from typing import Any
+A walk through two legs' prices is sure only up to the slower leg's last tick. It is marked there, and goes on
+provisionally. If that leg's ticks then turn out to have been merely late, the walk is taken again from the mark.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rtvol.base import limits
 from rtvol.base.errors import RtvolError
-from rtvol.base.jit import kernel
+from rtvol.base.jit import kernel, stage
 from rtvol.base.times import FOREVER, NEVER
+from rtvol.config.breaks import Breaks, unbroken
+from rtvol.engine.arena import Arena, carry_over, lengthened
 
 # Columns of `times`: a point's instant, and that instant less all the time spliced out before it.
 AT, ELAPSED = 0, 1
+Key = tuple[str, str, int]  # the legs, and the step of a clock grid or else 0. A single instrument is both legs.
 
-_STATE = np.dtype(
-    [(name, "<i8") for name in ["size", "next", "asset_ticked", "hedge_ticked", "fresh", "spliced"]]
+# `revision` counts the times that published points were changed.
+_GRID = np.dtype([(name, "<i8") for name in ["asset", "hedge", "step", "revision"]])
+# `points`, `asset_read` and `hedge_read` count from the start of the data. The walk has reached the instant `upto`,
+# and no break comes before `until`. The last point is kept here too, as a splice overwrites it.
+WALK = np.dtype(
+    [(name, "<i8") for name in ["points", "asset_read", "hedge_read", "upto", "until", "next", "spliced"]]
+    + [(name, "<i8") for name in ["asset_ticked", "hedge_ticked", "fresh", "last_at", "last_elapsed"]]
     + [(name, "<f8") for name in ["asset", "hedge", "asset_base", "hedge_base", "asset_level", "hedge_level"]]
+    + [(name, "<f8") for name in ["last_asset", "last_hedge"]]
 )
 
 
-@kernel
-def _add_point(state: np.void, times: np.ndarray, y: np.ndarray, at: int) -> None:
+class Grid(NamedTuple):
+    """One pair's points. Row 0 is the `origin`-th since the data began."""
+
+    times: np.ndarray
+    y: np.ndarray
+    origin: int
+    revision: int
+    single: bool
+
+    @property
+    def size(self) -> int:
+        return len(self.y)
+
+
+@stage
+def _write_last(walk: np.void, times: np.ndarray, y: np.ndarray, zero: int) -> None:
+    row = zero + walk["points"] - 1
+    times[row, AT], times[row, ELAPSED] = walk["last_at"], walk["last_elapsed"]
+    y[row, 0], y[row, 1] = walk["last_asset"], walk["last_hedge"]
+
+
+@stage
+def _add_point(walk: np.void, times: np.ndarray, y: np.ndarray, zero: int, at: int) -> None:
     """The first point after a close or a roll takes the place of the last before it: the gap has no return."""
-    size = state["size"]
-    if state["fresh"]:
-        state["fresh"], state["asset_base"], state["hedge_base"] = 0, state["asset"], state["hedge"]
-        if size:
-            size -= 1
-            state["spliced"] += at - times[size, AT]
-            state["asset_level"], state["hedge_level"] = y[size, 0], y[size, 1]
-    times[size, AT], times[size, ELAPSED] = at, at - state["spliced"]
-    y[size, 0] = state["asset"] - state["asset_base"] + state["asset_level"]
-    y[size, 1] = state["hedge"] - state["hedge_base"] + state["hedge_level"]
-    state["size"] = size + 1
+    if walk["fresh"]:
+        walk["fresh"], walk["asset_base"], walk["hedge_base"] = 0, walk["asset"], walk["hedge"]
+        if walk["points"]:
+            walk["points"] -= 1
+            walk["spliced"] += at - walk["last_at"]
+            walk["asset_level"], walk["hedge_level"] = walk["last_asset"], walk["last_hedge"]
+    walk["points"] += 1
+    walk["last_at"], walk["last_elapsed"] = at, at - walk["spliced"]
+    walk["last_asset"] = walk["asset"] - walk["asset_base"] + walk["asset_level"]
+    walk["last_hedge"] = walk["hedge"] - walk["hedge_base"] + walk["hedge_level"]
+    _write_last(walk, times, y, zero)
+
+
+@stage
+def _walk(
+    walk: np.void, grid: np.void, zero: int, points: Any, prices: Any, breaks: Breaks, horizon: int, end: int
+) -> None:
+    """Go on to the instant `end`. `zero` is the row that the pair's very first point would have."""
+    (times, y), (lists, stamps, levels), step = points, prices, grid["step"]
+    assets, hedges = lists[grid["asset"]], lists[grid["hedge"]]
+    i_zero, j_zero = assets["start"] - assets["origin"], hedges["start"] - hedges["origin"]
+    i, i_stop = max(i_zero + walk["asset_read"], assets["start"]), assets["start"] + assets["size"]
+    j, j_stop = max(j_zero + walk["hedge_read"], hedges["start"]), hedges["start"] + hedges["size"]
+    while True:
+        now = min(stamps[i] if i < i_stop else FOREVER, stamps[j] if j < j_stop else FOREVER)
+        if step and walk["asset_ticked"] and walk["hedge_ticked"]:
+            if walk["next"] < horizon:
+                walk["next"] = -(-horizon // step) * step
+            while walk["next"] < min(now, min(end, walk["until"]) + 1):
+                _add_point(walk, times, y, zero, walk["next"])
+                walk["next"] += step
+        if now > end:
+            break
+        if now > walk["until"]:
+            walk["until"] = unbroken(breaks, now, grid["asset"], grid["hedge"])
+            walk["fresh"], walk["asset_ticked"], walk["hedge_ticked"] = 1, 0, 0
+        if i < i_stop and stamps[i] == now:
+            walk["asset"], walk["asset_ticked"] = levels[i], 1
+            i += 1
+        if j < j_stop and stamps[j] == now:
+            walk["hedge"], walk["hedge_ticked"] = levels[j], 1
+            j += 1
+        if step:
+            walk["next"] = -(-max(now, walk["upto"] + 1) // step) * step
+        elif walk["asset_ticked"] and walk["hedge_ticked"] and now > walk["upto"]:
+            _add_point(walk, times, y, zero, now)
+            walk["asset_ticked"] = walk["hedge_ticked"] = 0
+    walk["asset_read"], walk["hedge_read"], walk["upto"] = i - i_zero, j - j_zero, max(end, walk["upto"])
+
+
+@stage
+def _leg(one: np.void, stamps: np.ndarray, read: int) -> tuple[int, int, int]:
+    """How many of a symbol's prices are unread, the first of their stamps, and its last stamp of all."""
+    left, stop = one["size"] - max(read - one["origin"], 0), one["start"] + one["size"]
+    return left, stamps[stop - left] if left > 0 else FOREVER, stamps[stop - 1] if one["size"] else NEVER
 
 
 @kernel
 def _extend(
-    states: np.ndarray,
-    times: np.ndarray,
-    y: np.ndarray,
-    ticks: tuple[np.ndarray, np.ndarray, np.ndarray],
-    legs: tuple[int, int],
-    clock: tuple[int, int, int],
-) -> int:
-    """Add the points that these ticks make and return the new size, or minus the room that it takes.
+    first: int, state: Any, points: Any, prices: Any, breaks: Breaks, needed: np.ndarray, span: tuple[int, int, int]
+) -> tuple[int, int]:
+    """Extend each grid from the `first` on. Returns one that lacks room and the room it needs, or else −1.
 
-    `clock` is the step of a clock grid (0 for refresh times), and the first and last instants wanted.
+    `span` is the instant that no window reaches back to, how long a leg is waited for, and the instant to go to.
+    `needed` is lowered to the first of each symbol's prices that a walk may still read.
     """
-    state, (stamps, log_prices, starts), (step, horizon, end) = states[0], ticks, clock
-    i, i_stop, j, j_stop = starts[legs[0]], starts[legs[0] + 1], starts[legs[1]], starts[legs[1] + 1]
-    most = min(i_stop - i, j_stop - j) + 1
-    if step:
-        begin = state["next"] if state["asset_ticked"] and state["hedge_ticked"] else end
-        begin = min(begin, stamps[i] if i < i_stop else end, stamps[j] if j < j_stop else end)
-        most = max(end - max(begin, horizon), 0) // step + 2
-    if state["size"] + most > len(y):
-        return -most
-    while True:
-        now = min(stamps[i] if i < i_stop else FOREVER, stamps[j] if j < j_stop else FOREVER)
-        if step and state["asset_ticked"] and state["hedge_ticked"]:
-            if state["next"] < horizon:
-                state["next"] = -(-horizon // step) * step
-            while state["next"] < min(now, end + 1):
-                _add_point(state, times, y, state["next"])
-                state["next"] += step
-        if now == FOREVER:
-            return state["size"]
-        if i < i_stop and stamps[i] == now:
-            state["asset"], state["asset_ticked"] = log_prices[i], 1
-            i += 1
-        if j < j_stop and stamps[j] == now:
-            state["hedge"], state["hedge_ticked"] = log_prices[j], 1
-            j += 1
+    (grids, walks, marks, slots), (lists, stamps, _), (horizon, wait, end) = state, prices, span
+    for place in range(first, len(grids)):
+        grid, walk, mark, slot = grids[place], walks[place], marks[place], slots[place]
+        assets, hedges, step = lists[grid["asset"]], lists[grid["hedge"]], grid["step"]
+        _, next_asset, last_asset = _leg(assets, stamps, walk["asset_read"])
+        _, next_hedge, last_hedge = _leg(hedges, stamps, walk["hedge_read"])
+        late, sure = min(next_asset, next_hedge) <= walk["upto"], min(last_asset, last_hedge)
+        if mark["upto"] < end - wait - wait // 2:  # in strides, so that a dead leg's wait is not walked at every update
+            sure = max(sure, end - wait)
+        if late or mark["upto"] < sure < walk["upto"]:
+            grid["revision"] += late or (step > 0 and mark["upto"] <= horizon + step)
+            walks[place] = mark
+            slot["origin"] = min(slot["origin"], max(walk["points"] - 1, 0))
+            slot["size"] = walk["points"] - slot["origin"]
+            if walk["points"]:
+                _write_last(walk, points[0], points[1], slot["start"] - slot["origin"])
+        left, begin, _ = _leg(assets, stamps, walk["asset_read"])
+        other, other_begin, _ = _leg(hedges, stamps, walk["hedge_read"])
+        most = min(left, other) + 1
         if step:
-            state["next"] = -(-now // step) * step
-        elif state["asset_ticked"] and state["hedge_ticked"]:
-            _add_point(state, times, y, now)
-            state["asset_ticked"] = state["hedge_ticked"] = 0
+            begin = min(min(begin, other_begin), walk["next"] if walk["asset_ticked"] and walk["hedge_ticked"] else end)
+            most = max(end - max(begin, horizon), 0) // step + 2
+        if slot["size"] + most > slot["room"]:
+            return place, most
+        for last in range(2):
+            if last or sure > mark["upto"]:
+                _walk(
+                    walk, grid, slot["start"] - slot["origin"], points, prices, breaks, horizon, end if last else sure
+                )
+                if not last:
+                    marks[place] = walk
+        slot["size"] = walk["points"] - slot["origin"]
+        needed[grid["asset"]] = min(needed[grid["asset"]], mark["asset_read"])
+        needed[grid["hedge"]] = min(needed[grid["hedge"]], mark["hedge_read"])
+    return -1, 0
 
 
-@kernel
-def _first_after(times: np.ndarray, size: int, instant: int) -> tuple[int, int]:
-    """The first point after `instant`, and the open time from it to the last point."""
-    low, high = 0, size
-    while low < high:
-        middle = (low + high) // 2
-        if times[middle, AT] <= instant:
-            low = middle + 1
-        else:
-            high = middle
-    return low, times[size - 1, ELAPSED] - times[low, ELAPSED] if low < size else 0
+class Grids:
+    def __init__(self) -> None:
+        self.places: dict[Key, int] = {}
+        self.grids, self.walks, self.marks = np.zeros(0, _GRID), np.zeros(0, WALK), np.zeros(0, WALK)
+        self.points = Arena((np.int64, 2), (np.float64, 2))
 
+    def add(self, keys: list[Key], codes: dict[str, int]) -> list[int]:
+        new = [key for key in dict.fromkeys(keys) if key not in self.places]
+        self.places |= {key: len(self.places) + place for place, key in enumerate(new)}
+        self.grids = np.append(self.grids, np.array([(codes[a], codes[h], step, 0) for a, h, step in new], _GRID))
+        self.walks, self.marks = lengthened(self.walks, len(new)), lengthened(self.marks, len(new))
+        self.points.add(len(new))
+        return [self.places[key] for key in keys]
 
-class Grid:
-    """Rows 0..size−1 of `times` and `y` are points; row 0 is the `origin`-th since the data began.
+    def __getitem__(self, place: int) -> Grid:
+        (start, size, _, origin), (asset, hedge, _, revision) = (
+            self.points.slots[place].item(),
+            self.grids[place].item(),
+        )
+        times, y = self.points.columns
+        return Grid(times[start : start + size], y[start : start + size], origin, revision, asset == hedge)
 
-    A single instrument is a pair with itself, which makes each of its ticks a point.
-    """
+    def extend(self, prices: Any, breaks: Breaks, needed: np.ndarray, span: tuple[int, int, int]) -> None:
+        place, points = 0, self.points
+        while True:
+            state = self.grids, self.walks, self.marks, points.slots
+            place, more = _extend(place, state, tuple(points.columns), prices, breaks, needed, span)
+            if place < 0:
+                return
+            drop = self._spent(place, span[0])
+            kept = int(points.slots[place]["size"]) - drop
+            if kept + more > 2 * limits.WINDOW_POINTS or kept > limits.WINDOW_POINTS:
+                raise RtvolError(
+                    f"a window holds over {limits.WINDOW_POINTS:,} points; shorten --window, or thin it with --sample"
+                )
+            points.make_room(place, more, drop)
 
-    def __init__(self, asset: int, hedge: int, step: int = 0) -> None:
-        self.legs = asset, hedge
-        self.step = step
-        self.origin = self.size = 0
-        self.times, self.y = np.empty((64, 2), np.int64), np.empty((64, 2))
-        self._states = np.zeros(1, _STATE)
-        self._states["next"] = NEVER
-        self.restart()
+    def _spent(self, place: int, horizon: int) -> int:
+        """How many points are done with. Two are kept before the horizon: the last may yet be taken back."""
+        return max(int(self.points.rows(place)[:, AT].searchsorted(horizon, "right")) - 2, 0)
 
-    def restart(self) -> None:
-        self._states["fresh"], self._states["asset_ticked"], self._states["hedge_ticked"] = 1, 0, 0
-
-    def extend(self, ticks: tuple[np.ndarray, np.ndarray, np.ndarray], horizon: int, end: int) -> None:
-        """Take a slice of clean prices that ends at `end`. No window will reach back to `horizon`."""
-        clock = self.step, horizon, end
-        while (size := _extend(self._states, self.times, self.y, ticks, self.legs, clock)) < 0:
-            self._make_room(-size, horizon)
-        self.size = size
-
-    def first_after(self, instant: int) -> tuple[int, int]:
-        return _first_after(self.times, self.size, instant)
-
-    def _make_room(self, more: int, horizon: int) -> None:
-        first = max(self.first_after(horizon)[0] - 1, 0)
-        kept = self.size - first
-        if kept + more > 2 * limits.WINDOW_POINTS or kept > limits.WINDOW_POINTS:
-            raise RtvolError(
-                f"a window holds over {limits.WINDOW_POINTS:,} points; shorten --window, or thin it with --sample"
-            )
-        self._keep(self.times[first : self.size], self.y[first : self.size], kept + more)
-        self.origin += first
-
-    def _keep(self, times: np.ndarray, y: np.ndarray, needed: int) -> None:
-        """A steady window stays in its arrays: new ones at every trim would fragment the heap."""
-        if not needed + len(y) // 4 <= len(self.y) <= 2 * needed + 64:
-            room = needed + len(y) // 2 + 64
-            self.times, self.y = np.empty((room, 2), np.int64), np.empty((room, 2))
-        self.size = self._states["size"][0] = len(y)
-        # Flat, as numpy then moves overlapping rows without a copy in between.
-        self.times.ravel()[: times.size], self.y.ravel()[: y.size] = times.ravel(), y.ravel()
+    def rewind(self, instant: int, read: np.ndarray) -> None:
+        """Forget the points after `instant`, and go on as after a break. `read` counts each symbol's prices."""
+        for place, walk in enumerate(self.walks):
+            grid = self[place]
+            size = max(int(grid.times[:, AT].searchsorted(instant, "right")), min(grid.size, 1))
+            if size:
+                (walk["last_at"], walk["last_elapsed"]) = grid.times[size - 1]
+                (walk["last_asset"], walk["last_hedge"]) = grid.y[size - 1]
+                walk["spliced"] = walk["last_at"] - walk["last_elapsed"]
+                grid.times[size - 1, AT] = min(walk["last_at"], instant)
+            self.points.slots[place]["size"], walk["points"] = size, grid.origin + size
+        self.walks["asset_read"], self.walks["hedge_read"] = read[self.grids["asset"]], read[self.grids["hedge"]]
+        self.walks["upto"], self.walks["until"] = instant, 0
+        self.marks[:] = self.walks
+        self.grids["revision"] += 1
 
     def save(self, horizon: int) -> dict[str, Any]:
-        first = max(self.first_after(horizon)[0] - 1, 0)
+        drops = np.array([self._spent(place, horizon) for place in range(len(self.grids))], np.int64)
         return {
-            "origin": self.origin + first,
-            "times": self.times[first : self.size].copy(),
-            "y": self.y[first : self.size].copy(),
-            "state": self._states.copy(),
+            "keys": list(self.places),
+            "revisions": self.grids["revision"].copy(),
+            "walks": self.walks.copy(),
+            "marks": self.marks.copy(),
+            "points": self.points.save(drops),
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        self.origin, self._states[:] = saved["origin"], saved["state"]
-        self._keep(saved["times"], saved["y"], len(saved["y"]))
+        """Grids that were saved carry on warm. Others start empty."""
+        places = np.array([self.places.get(tuple(key), -1) for key in saved["keys"]], np.int64)
+        carry_over(self.grids["revision"], saved["revisions"], places)
+        carry_over(self.walks, saved["walks"], places)
+        carry_over(self.marks, saved["marks"], places)
+        self.points.load(saved["points"], places)

@@ -17,11 +17,11 @@ _FALLEN = 1e-3
 _WINDOWS = 64
 
 # `moved` counts points since the sums were taken afresh, and is -1 until they first are.
-_RUNG = np.dtype([("scale", "<i8"), ("moved", "<i8"), ("asset_peak", "<f8"), ("hedge_peak", "<f8")])
+RUNG = np.dtype([("scale", "<i8"), ("moved", "<i8"), ("asset_peak", "<f8"), ("hedge_peak", "<f8")])
 
 
 @kernel
-def _roll(
+def roll(
     y: np.ndarray, was: tuple[int, int], now: tuple[int, int], rungs: np.ndarray, sums: np.ndarray, trails: np.ndarray
 ) -> None:
     """Move each rung's sums from the rows `was` of y to the rows `now`."""
@@ -56,21 +56,25 @@ def _roll(
 class RollingSums:
     """One window's state for an estimator built on lag sums. An update costs O(new points × rungs)."""
 
+    doubt: str | None = None
+
     def __init__(self, rule: ScaleRule) -> None:
-        self._rule = rule
+        self._rule, self._revision = rule, 0
         self._covers = 0, 0  # counted from the start of the data
         self._wanted: tuple[int, ...] = ()
         self._unwanted_since: dict[int, int] = {}
-        self._rungs, self._sums, self._trails = (np.zeros(0, _RUNG), np.zeros((0, WIDTH)), np.zeros((2, 0), TRAIL))
+        self._rungs, self._sums, self._trails = (np.zeros(0, RUNG), np.zeros((0, WIDTH)), np.zeros((2, 0), TRAIL))
 
-    def fit(self, grid: Grid, first: int) -> Fit:
+    def fit(self, grid: Grid, first: int, start: int) -> Fit:
+        if grid.revision != self._revision:
+            self._revision, self._rungs["moved"] = grid.revision, -1
         origin, stop = grid.origin, grid.size
         wanted = self._rule.rungs(max(stop - first - 1, 0))
         spare = self._unwanted_since
         if wanted != self._wanted or (spare and min(spare.values()) < origin + first):
             self._arrange(wanted, origin + first, origin + stop)
         was = self._covers[0] - origin, self._covers[1] - origin
-        _roll(grid.y, was, (first, stop), self._rungs, self._sums, self._trails)
+        roll(grid.y, was, (first, stop), self._rungs, self._sums, self._trails)
         self._covers = origin + first, origin + stop
         return self._rule.fit(grid.y[first:stop], wanted, self._sums[: len(wanted)])
 
@@ -82,7 +86,7 @@ class RollingSums:
         self._unwanted_since = {scale: since for scale, since in spare.items() if since >= first}
         scales = [*wanted, *self._unwanted_since]
         rungs, sums, trails = self._rungs, self._sums, self._trails
-        self._rungs = np.array([(scale, -1, 0.0, 0.0) for scale in scales], _RUNG)
+        self._rungs = np.array([(scale, -1, 0.0, 0.0) for scale in scales], RUNG)
         self._sums, self._trails = np.zeros((len(scales), WIDTH)), np.zeros((2, len(scales)), TRAIL)
         new = [row for row, scale in enumerate(scales) if scale in rows]
         old = [rows[scales[row]] for row in new]
@@ -91,6 +95,7 @@ class RollingSums:
     def save(self) -> dict[str, Any]:
         """The sums could be taken afresh, but would then differ in their last digits from an unbroken run's."""
         return {
+            "revision": self._revision,
             "covers": self._covers,
             "wanted": self._wanted,
             "spare": list(self._unwanted_since.items()),
@@ -100,4 +105,5 @@ class RollingSums:
     def load(self, saved: dict[str, Any]) -> None:
         self._covers, self._wanted = tuple(saved["covers"]), tuple(saved["wanted"])
         self._unwanted_since = dict(saved["spare"])
+        self._revision = saved["revision"]
         self._rungs, self._sums, self._trails = saved["arrays"]

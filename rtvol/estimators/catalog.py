@@ -61,6 +61,9 @@ class Method(NamedTuple):
         return _RULES[self.name](**self.arguments) if rolls else None
 
 
+AUTO = Method("auto", "auto", {})
+
+
 def _value(text: str) -> Any:
     for kind in (int, float):
         try:

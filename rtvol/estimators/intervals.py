@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtvol.base.jit import kernel
+from rtvol.base.jit import kernel, shared
 
 Interval = tuple[float, float]
 Moments = tuple[float, float, float]  # a symmetric 2×2 matrix: asset, cross, hedge
@@ -40,6 +40,8 @@ class Errors(NamedTuple):
     odds_slope: float
     cov_dof: float | None = None  # if the covariance is not estimated in the way that the variances are
     bias: Moments = (0.0, 0.0, 0.0)  # intervals lie about the estimate less this, and stretch to hold the estimate
+    # Added to the low and high ends of the asset's and then the hedge's variance, for moves that were set aside.
+    shifts: tuple[float, float, float, float] = (0.0, 0.0, 0.0, 0.0)
 
 
 def kernel_spread(weights: np.ndarray) -> Spread:
@@ -127,55 +129,76 @@ def normal_quantile(confidence: float) -> float:
 @lru_cache(maxsize=4096)
 def _exact_quantiles(dof: int, confidence: float) -> tuple[float, float, float]:
     tail = (1 - confidence) / 2
-    if dof == 2:  # the floor for short windows; its closed form spares the default estimator the import
-        return -math.log1p(-tail), -math.log(tail), confidence / math.sqrt(2 * tail * (1 - tail))
     from scipy import special
 
     low, high = special.chdtri(dof, [1 - tail, tail]) / dof
     return float(low), float(high), float(special.stdtrit(dof, 1 - tail))
 
 
-def _quantiles(dof: float, confidence: float) -> tuple[float, float, float]:
-    """The two χ²/dof quantiles and Student's t: exact for whole dof, else by the usual expansions."""
-    if abs(dof - round(dof)) < 1e-9 and 1 <= round(dof) < 10**6:
+def quantiles(dof: float, confidence: float) -> tuple[float, float, float]:
+    """The two χ²/dof quantiles and Student's t: exact for whole dof."""
+    if abs(dof - round(dof)) < 1e-9 and 1 <= round(dof) < 10**6 and round(dof) != 2:
         return _exact_quantiles(round(dof), confidence)
-    z, dof = normal_quantile(confidence), max(dof, 2.0)
+    return smooth_quantiles(dof, confidence, normal_quantile(confidence))
+
+
+@shared
+def smooth_quantiles(dof: float, confidence: float, z: float) -> tuple[float, float, float]:
+    """`quantiles` by the usual expansions about the normal quantile z; at the floor of 2, in closed form."""
+    if abs(dof - 2) < 1e-9:
+        tail = (1 - confidence) / 2
+        return -math.log1p(-tail), -math.log(tail), confidence / math.sqrt(2 * tail * (1 - tail))
+    dof = max(dof, 2.0)
     centre, width = 1 - 2 / (9 * dof), z * math.sqrt(2 / (9 * dof))  # Wilson and Hilferty
     t = z + (z**3 + z) / (4 * dof) + (5 * z**5 + 16 * z**3 + 3 * z) / (96 * dof**2)  # Cornish and Fisher
     return max(centre - width, 0.05) ** 3, (centre + width) ** 3, t
 
 
-def variance_interval(variance: float, errors: Errors, of_hedge: bool, confidence: float) -> Interval:
+@shared
+def variance_bounds(variance: float, se: float, dof: float, bias: float, chi: Interval, shifts: Interval) -> Interval:
     """A shifted χ² interval, cut at zero. With no noise term it is the plain χ² interval."""
+    centre, scale = variance - bias, se * math.sqrt(dof / 2)
+    least, most = centre + scale * (1 / chi[1] - 1) + shifts[0], centre + scale * (1 / chi[0] - 1) + shifts[1]
+    return max(min(least, variance), 0.0), max(max(most, variance), 0.0)
+
+
+def variance_interval(variance: float, errors: Errors, of_hedge: bool, confidence: float) -> Interval:
     se, dof = (errors.hedge_se, errors.hedge_dof) if of_hedge else (errors.asset_se, errors.asset_dof)
-    low, high, _ = _quantiles(dof, confidence)
-    centre, scale = variance - errors.bias[2 if of_hedge else 0], se * math.sqrt(dof / 2)
-    least, most = centre + scale * (1 / high - 1), centre + scale * (1 / low - 1)
-    return max(min(least, variance), 0.0), max(most, variance, 0.0)
+    bias, shifts = (errors.bias[2], errors.shifts[2:]) if of_hedge else (errors.bias[0], errors.shifts[:2])
+    return variance_bounds(variance, se, dof, bias, quantiles(dof, confidence)[:2], shifts)
+
+
+@shared
+def ratio_bounds(moments: Moments, bias: Moments, width: float) -> Interval:
+    ratio, centre = moments[1] / moments[2], (moments[1] - bias[1]) / (moments[2] - bias[2])
+    return min(centre - width, ratio), max(centre + width, ratio)
 
 
 def ratio_interval(moments: Moments, errors: Errors, confidence: float) -> Interval:
     """Student's t."""
-    (_, cov, hedge), bias = moments, errors.bias
-    ratio, centre = cov / hedge, (cov - bias[1]) / (hedge - bias[2])
-    width = _quantiles(errors.ratio_dof, confidence)[2] * errors.ratio_se
-    return min(centre - width, ratio), max(centre + width, ratio)
+    return ratio_bounds(moments, errors.bias, quantiles(errors.ratio_dof, confidence)[2] * errors.ratio_se)
 
 
+@shared
 def corr_of(asset: float, cov: float, hedge: float) -> float:
     return min(max(cov / (math.sqrt(asset) * math.sqrt(hedge)), -1.0), 1.0)
 
 
 def corr_interval(moments: Moments, errors: Errors, confidence: float) -> Interval:
+    return corr_bounds(moments, errors.bias, errors.odds_se, errors.odds_slope, normal_quantile(confidence))
+
+
+@shared
+def corr_bounds(moments: Moments, bias: Moments, se: float, slope: float, z: float) -> Interval:
     """Normal in log(u + shift). With no noise the shift is zero, and this is Fisher's z interval.
 
     Noise can put the moments' correlation beyond ±1. The interval is then the likelihood ratio's, which
     narrows but never closes.
     """
-    (asset, cov, hedge), bias, corr = moments, errors.bias, corr_of(*moments)
+    (asset, cov, hedge), corr = moments, corr_of(moments[0], moments[1], moments[2])
     centre = (cov - bias[1]) / (math.sqrt(asset - bias[0]) * math.sqrt(hedge - bias[2]))
-    se, slope, z = errors.odds_se, max(errors.odds_slope, 1e-9), normal_quantile(confidence)
-    if (u := (1 - abs(centre)) / (1 + abs(centre))) < 0:
+    slope, u = max(slope, 1e-9), (1 - abs(centre)) / (1 + abs(centre))
+    if u < 0:
         beyond = u / se if se else 0.0
         u, z = 0.0, z * z / (math.hypot(beyond, z) - beyond)
     reach = min(z * slope, 50.0)
@@ -193,7 +216,7 @@ def cov_interval(moments: Moments, errors: Errors, confidence: float) -> Interva
     asset, cov, hedge = moments
     centre, corr = cov - errors.bias[1], corr_of(*moments) if asset > 0 and hedge > 0 else 0.0
     dof = errors.cov_dof or (errors.asset_dof + errors.hedge_dof) / 2
-    low, high, _ = _quantiles(dof, confidence)
+    low, high, _ = quantiles(dof, confidence)
     up, down, scale = 1 / low - 1, 1 - 1 / high, errors.cov_se * math.sqrt(dof / (4 + 4 * corr * corr))
     plus, minus = (1 + corr) * scale, (1 - corr) * scale
     return min(centre - math.hypot(plus * down, minus * up), cov), max(

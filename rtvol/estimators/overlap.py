@@ -62,3 +62,23 @@ def hy(times: Sequence[ArrayLike], log_prices: Sequence[ArrayLike]) -> Estimate:
     need_returns(n, 2, "hy")
     fit = cache(lambda i, j: hy_fit([(legs[i], legs[j])]))
     return Estimate(pairwise(len(legs), lambda i, j: fit(i, j).moments), n, None, fit)
+
+
+def split(leg: Leg, breaks: Sequence[int]) -> list[Leg]:
+    """A leg's stretches. Each break is the last instant of one."""
+    cuts = np.searchsorted(leg[0], np.array(breaks, np.int64), side="right")
+    return list(zip(np.split(leg[0], cuts), np.split(leg[1], cuts), strict=True))
+
+
+def hy_between(asset: Leg, hedge: Leg, breaks: Sequence[int]) -> Fit:
+    """With no return across a break. Each leg's variance covers the time of its own ticks."""
+    need_returns(max(min(len(asset[0]), len(hedge[0])) - 1, 0), 2, "hy")
+    legs = split(asset, breaks), split(hedge, breaks)
+    spans = [sum(int(times[-1] - times[0]) for times, _ in leg if len(times)) for leg in legs]
+    return hy_fit(list(zip(*legs, strict=True)))._replace(spans=(spans[0], spans[1]))
+
+
+def uneven_spans(fit: Fit) -> str | None:
+    if min(fit.spans) >= 0.8 * max(fit.spans):
+        return None
+    return "one leg trades over much less of the window than the other, which pulls hy's correlation toward zero"

@@ -31,11 +31,31 @@ class Fit(NamedTuple):
     bandwidth: int | None
     errors: Errors | None
     diagnosis: Diagnosis | None = None
+    spans: tuple[int, int] = (0, 0)  # the time that each leg's variance covers, where that is not the sample's
 
 
 _ERRORS = ["asset_se", "asset_dof", "hedge_se", "hedge_dof", "cov_se", "ratio_se", "ratio_dof", "odds_se", "odds_slope"]
-# A Fit as the record that kernels fill.
-FIT = np.dtype([(name, "<f8") for name in ["asset", "cov", "hedge", "bandwidth", *_ERRORS, *Diagnosis._fields]])
+_ADJUSTMENTS = [f"{name}_bias" for name in ("asset", "cov", "hedge")]
+_ADJUSTMENTS += [f"{leg}_shift_{end}" for leg in ("asset", "hedge") for end in ("low", "high")]
+_QUANTILES = ["asset_low", "asset_high", "hedge_low", "hedge_high", "ratio_t"]  # zero leaves them to the kernel
+# A Fit as the record that kernels fill and read, with its sample's size. NaN is None.
+FIT = np.dtype(
+    [(name, "<i8") for name in ["ready", "n", "span", "asset_span", "hedge_span"]]
+    + [(name, "<f8") for name in ["asset", "cov", "hedge", "bandwidth", *_ERRORS, *Diagnosis._fields]]
+    + [(name, "<f8") for name in _ADJUSTMENTS + _QUANTILES]
+)
+
+
+def record_of(fit: Fit | None, n: int, span: int, confidence: float) -> tuple[float, ...]:
+    """The fields of a FIT."""
+    if fit is None:
+        return 0, n, span, *[0] * (len(FIT.names or ()) - 3)
+    errors, exact = fit.errors or Errors(*[math.nan] * len(_ERRORS)), list[float]()  # type: ignore[arg-type]
+    for dof, wanted in ((errors.asset_dof, (0, 1)), (errors.hedge_dof, (0, 1)), (errors.ratio_dof, (2,))):
+        exact += [intervals.quantiles(dof, confidence)[at] if math.isfinite(dof) else 0.0 for at in wanted]
+    sample = 1, n, span, *fit.spans, *fit.moments, math.nan if fit.bandwidth is None else fit.bandwidth
+    diagnosis = fit.diagnosis or [math.nan] * len(Diagnosis._fields)
+    return *sample, *(getattr(errors, name) for name in _ERRORS), *diagnosis, *errors.bias, *errors.shifts, *exact
 
 
 def fit_of(record: np.void) -> Fit:

@@ -14,22 +14,23 @@ from rtvol.feeds.paths import Decoder, by_paths
 from rtvol.feeds.venues import VENUES
 
 
-class IterableFeed:
+class IterableFeed(Feed):
     """Ticks from the caller's own async iterable, which is simply not read while there is no room."""
 
-    name, connected = "iterable", True
-
     def __init__(self, source: AsyncIterable[Any]) -> None:
-        self._source = source
+        super().__init__("iterable")
+        self._source, self.connected = source, True
 
     async def run(self, intake: Intake) -> None:
+        self.sources[0].connected()
         async for message in self._source:
             if isinstance(message, str | bytes):
                 intake.collector.add_payload(message, None, "the feed")
             else:
                 intake.collector.add(list(message) if isinstance(message, tuple) else message, None, "the feed")
-            intake.arrived.set()
+            intake.heard(self.sources[0])
             await intake.room()
+        self.sources[0].behind = False
 
 
 def _subscription(message: Any) -> str:
@@ -53,6 +54,11 @@ def make_feed(spec: FeedSpec) -> Feed:
         from rtvol.feeds.websocket import WebsocketFeed
 
         return WebsocketFeed(url, list(map(_subscription, spec.subscribe)), decoder, spec.access)
+    if url.startswith("kafka"):
+        from rtvol.feeds.kafka import KafkaFeed
+        from rtvol.transport.kafka import TICKS, Cluster
+
+        return KafkaFeed(Cluster.of(url, spec.access), spec.topics or [TICKS], decoder, spec.access.patience_s)
     from rtvol.feeds.mqtt import MqttFeed
     from rtvol.transport.mqtt import Address
 
@@ -75,4 +81,4 @@ def _venue_feed(spec: FeedSpec) -> Feed:
     preset, markets = VENUES[venue], {market.upper(): name for market, name in markets.items()}
     subscribe = [_subscription(preset.subscribe(list(markets), spec.quotes))]
     decoder = Decoder(preset.picker(spec.quotes), markets)
-    return WebsocketFeed(spec.url or preset.url, subscribe, decoder, spec.access, preset.ping)
+    return WebsocketFeed(spec.url or preset.url, subscribe, decoder, spec.access, preset.ping, preset.confirms)

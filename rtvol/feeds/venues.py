@@ -2,22 +2,28 @@
 
 import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from contextlib import suppress
+from typing import Any, NamedTuple, NoReturn
 
-from rtvol.base.errors import log
+from sortedcontainers import SortedSet
+
 from rtvol.feeds.paths import Picker
+from rtvol.transport.network import Refused
 
 
 class Venue(NamedTuple):
     url: str
     subscribe: Callable[[list[str], bool], dict[str, Any]]
     picker: Callable[[bool], Picker]
+    confirms: str  # a pattern in its reply to a subscription that it has taken
     ping: str | None = None  # text that the venue wants when the line is quiet
 
 
-def _complain(venue: str, message: Any) -> list[dict[str, Any]]:
-    log.warning("%s reports an error: %s", venue, repr(message)[:300])
-    return []
+_MOST_MERGED = 1000
+
+
+def _complain(venue: str, message: Any) -> NoReturn:
+    raise Refused(f"{venue} reports an error: {repr(message)[:300]}")
 
 
 def _binance_subscribe(markets: list[str], quotes: bool) -> dict[str, Any]:
@@ -56,16 +62,41 @@ def _binance(quotes: bool) -> Picker:
 
 
 def _coinbase_subscribe(markets: list[str], quotes: bool) -> dict[str, Any]:
-    return {"type": "subscribe", "product_ids": markets, "channels": ["ticker" if quotes else "matches"]}
+    return {"type": "subscribe", "product_ids": markets, "channels": ["level2_batch" if quotes else "matches"]}
+
+
+class _Book:
+    """The prices at which there are bids, and asks."""
+
+    def __init__(self, snapshot: dict[str, Any]) -> None:
+        self._sides = {
+            side: SortedSet(float(level[0]) for level in snapshot[key])
+            for side, key in (("buy", "bids"), ("sell", "asks"))
+        }
+
+    def change(self, changes: list[list[str]]) -> dict[str, float]:
+        """Returns the best bid and ask."""
+        for side, price, size in changes:
+            (self._sides[side].add if float(size) else self._sides[side].discard)(float(price))
+        return {"bid": self._sides["buy"][-1], "ask": self._sides["sell"][0]}
 
 
 def _coinbase(quotes: bool) -> Picker:
+    """Quotes come from the book, as the ticker channel speaks only when there is a trade."""
+    books: dict[str, _Book] = {}
+
     def pick(message: Any) -> list[dict[str, Any]]:
         kind = message.get("type") if type(message) is dict else None
         if kind == "error":
             return _complain("coinbase", message)
+        if quotes and kind in ("snapshot", "l2update"):
+            with suppress(KeyError, IndexError, TypeError, ValueError):  # it is then counted as not a tick
+                if kind == "l2update":
+                    best = books[message["product_id"]].change(message["changes"])
+                    return [{"ts": message.get("time"), "symbol": message["product_id"], **best}]
+                books[message["product_id"]] = _Book(message)
         # "last_match" repeats a trade from before we connected, however old.
-        if kind != ("ticker" if quotes else "match"):
+        if kind != ("ticker" if quotes else "match") or (quotes and str(message.get("product_id")) in books):
             return []
         tick = {"ts": message.get("time"), "symbol": message.get("product_id"), "id": message.get("trade_id")}
         sides = {"bid": message.get("best_bid"), "ask": message.get("best_ask")}
@@ -76,6 +107,13 @@ def _coinbase(quotes: bool) -> Picker:
 
 def _okx_subscribe(markets: list[str], quotes: bool) -> dict[str, Any]:
     return {"op": "subscribe", "args": [{"channel": "tickers" if quotes else "trades", "instId": m} for m in markets]}
+
+
+def _unmerged(tick: dict[str, Any], count: str) -> list[dict[str, Any]]:
+    """One message stands for `count` trades at one price, and bears the id of the last."""
+    if not (count.isdecimal() and 1 < int(count) <= _MOST_MERGED and str(tick.get("id")).isdecimal()):
+        return [tick]
+    return [tick | {"id": int(tick["id"]) - back} for back in reversed(range(int(count)))]
 
 
 def _okx(quotes: bool) -> Picker:
@@ -94,14 +132,18 @@ def _okx(quotes: bool) -> Picker:
             or about.get("channel") != ("tickers" if quotes else "trades")
         ):
             return []
-        return [{ours: row.get(theirs) for ours, theirs in fields.items()} for row in rows if type(row) is dict]
+        ticks = [({ours: row.get(theirs) for ours, theirs in fields.items()}, row) for row in rows if type(row) is dict]
+        return [one for tick, row in ticks for one in _unmerged(tick, str(row.get("count")))]
 
     return pick
 
 
+_BINANCE_TOOK = r'"result"\s*:\s*null'
 VENUES = {
-    "binance": Venue("wss://stream.binance.com:9443/stream", _binance_subscribe, _binance),
-    "binance-usdm": Venue("wss://fstream.binance.com/public/stream", _binance_subscribe, _binance),
-    "coinbase": Venue("wss://ws-feed.exchange.coinbase.com", _coinbase_subscribe, _coinbase),
-    "okx": Venue("wss://ws.okx.com/ws/v5/public", _okx_subscribe, _okx, "ping"),
+    "binance": Venue("wss://stream.binance.com:9443/stream", _binance_subscribe, _binance, _BINANCE_TOOK),
+    "binance-usdm": Venue("wss://fstream.binance.com/public/stream", _binance_subscribe, _binance, _BINANCE_TOOK),
+    "coinbase": Venue(
+        "wss://ws-feed.exchange.coinbase.com", _coinbase_subscribe, _coinbase, r'"subscriptions".*"name"'
+    ),
+    "okx": Venue("wss://ws.okx.com/ws/v5/public", _okx_subscribe, _okx, r'"event"\s*:\s*"subscribe"', "ping"),
 }

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from rtvol.base.errors import listing
+
 
 @dataclass(frozen=True)
 class Counts:
@@ -13,6 +15,7 @@ class Counts:
         waiting: ticks taken in whose fate is not settled yet.
         lateness_needed_s: the lateness that would have kept every late tick.
         id_gaps: breaks in ids that otherwise count up by one; `ids_missing` is how many ids they skip.
+        delays_s: the symbols whose ticks steadily come behind the others', and by how much.
     """
 
     read: int = 0
@@ -22,6 +25,7 @@ class Counts:
     lateness_needed_s: float | None = None
     id_gaps: int = 0
     ids_missing: int = 0
+    delays_s: Mapping[str, float] = field(default_factory=dict, compare=False)
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -35,6 +39,10 @@ class Counts:
             text += f"; --lateness {seconds(self.lateness_needed_s)} would have kept the late ones"
         if self.id_gaps:
             text += f"; {self.id_gaps:,} gap(s) in the feed's ids, {self.ids_missing:,} id(s) missing"
+        if self.delays_s:
+            text += "; behind the others: " + listing(
+                (f"{name} by {seconds(s)}" for name, s in self.delays_s.items()), 5
+            )
         return text
 
 

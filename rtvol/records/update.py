@@ -48,6 +48,7 @@ class Update:
     asset_jump_share: float | None = None
     hedge_jump_share: float | None = None
     valid_until: str | None = None
+    caution: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields, in the order of the output's columns."""
@@ -60,8 +61,8 @@ class Update:
 
 
 SERIES = ["asset", "hedge", "window", "estimator"]  # the names of the parts of `Update.series`
-FIELD_TYPES = {field.name: field.type for field in fields(Update)}
-BLANK = {field.name: getattr(Update, field.name, None) for field in fields(Update)}
+FIELD_TYPES: dict[str, Any] = {field.name: field.type for field in fields(Update)}
+BLANK: dict[str, Any] = {field.name: getattr(Update, field.name, None) for field in fields(Update)}
 
 
 def update_of(values: dict[str, Any]) -> Update:

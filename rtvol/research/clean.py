@@ -1,14 +1,18 @@
 """A whole recording in memory, cleaned exactly as the engine would clean it."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from rtvol.base.times import FOREVER, ceil_to
+from rtvol.base.errors import RtvolError
+from rtvol.base.times import FOREVER, NEVER, ceil_to
+from rtvol.config.breaks import breaks_between
 from rtvol.config.settings import Settings
-from rtvol.engine.history import split
-from rtvol.engine.prices import PriceStream, Slice
+from rtvol.engine.admission import CROWDED, ENDED, MISLED
+from rtvol.engine.prices import PriceStream
+from rtvol.estimators.overlap import split
 from rtvol.estimators.sampling import Leg, last_prices, refresh_times
 from rtvol.records.counts import Counts
 from rtvol.ticks.batch import Ticks
@@ -29,16 +33,30 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class CleanTicks:
-    """Each symbol's times and log prices, and the instants after which it closed or rolled."""
+    """The `settings` have a pair for each symbol that a pattern matched."""
 
     settings: Settings
-    legs: dict[str, Leg]
-    last_prices: dict[str, float]
-    breaks: dict[str, list[int]]
-    counts: Counts
+    prices: PriceStream
+
+    @cached_property
+    def legs(self) -> dict[str, Leg]:
+        return {name: self.prices.leg(name) for name in self.prices.names}
+
+    @cached_property
+    def end(self) -> int:
+        return int(self.prices.legs["ts"].max(initial=0))
+
+    @property
+    def counts(self) -> Counts:
+        return self.prices.counts()
+
+    @property
+    def singles(self) -> list[str]:
+        return [asset for asset, hedge in self.settings.pairs if hedge is None]
 
     def breaks_of(self, symbols: Sequence[str]) -> list[int]:
-        return sorted({instant for name in symbols for instant in self.breaks[name]})
+        start = min((int(times[0]) for times, _ in map(self.legs.__getitem__, symbols) if len(times)), default=self.end)
+        return breaks_between(self.settings, symbols, start - 1, self.end)
 
     def stretches(self, symbols: Sequence[str], step: int = 0) -> list[Leg]:
         """Times and log prices for each unbroken stretch: at refresh times, or at multiples of `step`."""
@@ -71,29 +89,33 @@ class CleanTicks:
 
 def clean_ticks(batches: Iterable[Ticks], settings: Settings) -> CleanTicks:
     prices = PriceStream(settings)
-    slices: list[Slice] = []
+    prices.kept_after, admission = NEVER, prices.admission
 
-    def take(rows: np.ndarray) -> None:
-        at = 0
-        while at < len(rows):
-            at = prices.gate.admit(rows, at, FOREVER)
-            slices.extend(prices.release(prices.gate.clock - settings.lateness - 1))
-            prices.gate.hold(prices.gate.waiting)
+    def release(upto: int) -> None:
+        for _ in prices.release(upto) if upto > NEVER else ():
+            pass
 
-    for ticks in batches:
-        take(prices.screen(ticks))
-    take(prices.last_rows())
-    slices.extend(prices.release(prices.gate.clock))
+    for batch in batches:
+        prices.watch(name for name in prices.unmet(batch.names) if settings.pairs_of(name))
+        (ticks, codes), place, why = prices.screen(batch), (0, 0), None
+        while why != ENDED:
+            place, why = admission.admit(ticks, codes, place, FOREVER - 1, prices.breaks[0])
+            if why == CROWDED:
+                release(admission.spill_point(FOREVER))
+                admission.make_space()
+            elif why == MISLED:
+                prices.rewind(int(admission.clock["hole_from"]))
+    release(admission.end())
     prices.settle()
+    matched = [pair for name in sorted(prices.names) for pair in settings.pairs_of(name)]
+    return CleanTicks(replace(settings, pairs=tuple(dict.fromkeys([*settings.pairs, *matched])), patterns=()), prices)
 
-    def column(code: int, part: int, dtype: type) -> np.ndarray:
-        pieces = [piece[:2][part][piece.starts[code] : piece.starts[code + 1]] for piece in slices]
-        return np.concatenate([np.empty(0, dtype), *pieces])
 
-    return CleanTicks(
-        settings,
-        {name: (column(code, 0, np.int64), column(code, 1, float)) for name, code in prices.codes.items()},
-        dict(zip(prices.codes, prices.legs["price"].tolist(), strict=True)),
-        {name: [piece.begin - 1 for piece in slices if code in piece.restarted] for name, code in prices.codes.items()},
-        prices.counts(),
-    )
+def usable_ticks(batches: Iterable[Ticks], settings: Settings) -> CleanTicks:
+    data = clean_ticks(batches, settings)
+    if not data.counts.used:
+        signed = (
+            ". For prices below zero, give --returns diff" if data.prices.admission.symbols["negative_at"].any() else ""
+        )
+        raise RtvolError(f"no tick is usable: {data.counts}. With trading hours, check --tz and --days{signed}")
+    return data

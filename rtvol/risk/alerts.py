@@ -1,15 +1,19 @@
 """Alert rules applied to updates, in event time: each fires once and clears once."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from rtvol.base.errors import log
 from rtvol.base.times import SECOND, iso, spell
 from rtvol.config.hours import Hours
 from rtvol.config.rules import Rule
-from rtvol.records.update import SERIES, Update
+from rtvol.records.table import Key, UpdateTable
+from rtvol.records.update import SERIES
 
 
 class _Reading(NamedTuple):
@@ -23,13 +27,14 @@ class _Reading(NamedTuple):
 
 @dataclass
 class _Watch:
-    """One rule on one series, or on one symbol."""
+    """One rule on one series, one symbol or one portfolio."""
 
     rule: Rule
     names: dict[str, Any]
-    place: int  # among the updates of a due time
+    place: int  # among the updates of a due time, or among the portfolios
     leg: str | None = None
     firing: bool = False
+    changed: int = 0  # when it last fired or cleared
     since: int | None = None  # when the condition for the next change began to hold
     past: deque[tuple[int, float]] = field(default_factory=deque)
 
@@ -39,51 +44,90 @@ class _Watch:
 
 
 class Alerts:
-    def __init__(self, rules: list[Rule], series: list[tuple[str, str | None, str, str]], hours: Hours) -> None:
-        self._hours = hours
+    def __init__(self, rules: list[Rule], hours: Hours) -> None:
+        self._rules, self._hours = rules, hours
         self._first: int | None = None
-        watches = (watch for rule in rules for place, one in enumerate(series) for watch in _watches(rule, one, place))
-        self._watches = list({watch.key: watch for watch in watches}.values())
+        self._watches: dict[str, _Watch] = {}
+        self._saved: dict[str, Any] = {}  # kept for series that join later
+        self._books = 0
 
-    def check(self, time: int, updates: list[Update]) -> list[dict[str, Any]]:
-        """The alerts that fire or clear at `time`."""
-        self._first, events = self._first or time, []
-        for watch in self._watches:
-            update = updates[watch.place]
+    def _add(self, watch: _Watch) -> None:
+        if self._watches.setdefault(watch.key, watch) is watch:
+            self._restore(watch)
+
+    def watch(self, series: Sequence[Key], places: np.ndarray) -> None:
+        """These series are at these places in each table."""
+        for rule in self._rules:
+            if rule.kind == "stale":
+                self._watch_legs(rule, series, places)
+            elif not rule.portfolio:
+                for key, place in zip(series, places.tolist(), strict=True):
+                    if rule.covers(names := dict(zip(SERIES, key, strict=True))):
+                        self._add(_Watch(rule, names, place))
+
+    def watch_legs(self, series: Sequence[Key], places: np.ndarray) -> None:
+        """For series that are not published: only their symbols' silence is watched."""
+        for rule in self._rules:
+            if rule.kind == "stale" and rule.filters.keys() <= {"asset"}:
+                self._watch_legs(rule, series, places)
+
+    def _watch_legs(self, rule: Rule, series: Sequence[Key], places: np.ndarray) -> None:
+        """One alert for a symbol, however many pairs it is in."""
+        for key, place in zip(series, places.tolist(), strict=True):
+            for leg, name in zip(("asset", "hedge"), key, strict=False):
+                if name is not None and rule.covers(dict(zip(SERIES, key, strict=True))):
+                    self._add(_Watch(rule, dict.fromkeys(SERIES) | {"asset": name}, place, leg))
+
+    def watch_book(self, name: str | None, window: str, estimator: str) -> None:
+        names = dict.fromkeys(SERIES) | {"window": window, "estimator": estimator, "portfolio": name or "portfolio"}
+        for rule in self._rules:
+            if rule.covers_book(name):
+                self._add(_Watch(rule, names, self._books))
+        self._books += 1
+
+    def check(self, table: UpdateTable, books: Sequence[dict[str, Any]] = ()) -> list[dict[str, Any]]:
+        """The alerts that fire or clear at the table's time."""
+        time, events = table.time, []
+        self._first = self._first or time
+        for watch in self._watches.values():
             # A repeat on a silent feed has new ages and a new status, and nothing else.
-            if not (update.final or watch.rule.field.endswith(("age_s", "status"))):
+            if not (table.final or watch.rule.field.endswith(("age_s", "status"))):
                 continue
-            reading = self._read(watch, update, time)
-            if reading is None or not (reading.clears if watch.firing else reading.fires):
+            value_of = books[watch.place].get if watch.rule.portfolio else partial(table.value, watch.place)
+            reading = self._read(watch, value_of, time)
+            # A backlog, or a journal read again, is older than what has been said.
+            if time <= watch.changed or reading is None or not (reading.clears if watch.firing else reading.fires):
                 watch.since = None
                 continue
             watch.since = time if watch.since is None else min(watch.since, time)
             if time - watch.since >= watch.rule.hold:
-                watch.firing, watch.since = not watch.firing, None
-                subject = " ".join(str(name) for name in watch.names.values() if name is not None)
+                watch.firing, watch.since, watch.changed = not watch.firing, None, time
+                subject = watch.names.get("portfolio") or " ".join(filter(None, watch.names.values()))
                 state = "firing" if watch.firing else "cleared"
                 event = {"schema": 1, "kind": "alert", "time": iso(time), "rule": watch.rule.name, "state": state}
                 events.append(event | watch.names | {"value": reading.value, "message": f"{subject}: {reading.words}"})
         return events
 
-    def _read(self, watch: _Watch, update: Update, time: int) -> _Reading | None:
+    def _read(self, watch: _Watch, value_of: Callable[[str], Any], time: int) -> _Reading | None:
         rule = watch.rule
         if watch.leg:
-            if update.status == "closed":
+            if value_of("status") == "closed":
                 return None
-            age_s = getattr(update, f"{watch.leg}_age_s")
+            age_s = value_of(f"{watch.leg}_age_s")
             silent = time - (self._first or time) if age_s is None else round(age_s * SECOND)
             if silent > rule.level >= time - self._hours.stretch(time).first:
                 return None
             words = "no tick yet" if age_s is None else f"last tick {age_s:.1f} s ago"
             return _Reading(silent > rule.level, silent <= rule.level, age_s, words)
-        value, level, margin = getattr(update, rule.field), rule.level, rule.hysteresis
+        value, level, margin = value_of(rule.field), rule.level, rule.hysteresis
+        if isinstance(value, dict):  # the contracts of several hedges
+            value = max(value.values(), key=abs)
         if value is None:
             return None
         if rule.kind == "equals":
             return _Reading(value == level, value != level, value, f"{rule.field} is {value}")
         if rule.kind == "held_ratio":
-            low, high = update.hedge_ratio_lo, update.hedge_ratio_hi
+            low, high = value_of("hedge_ratio_lo"), value_of("hedge_ratio_hi")
             if low is None or high is None:
                 return None
             inset = margin * (high - low) / 2
@@ -100,28 +144,40 @@ class Alerts:
         return _change(watch, value, time)
 
     def firing(self) -> list[dict[str, Any]]:
-        return [{"rule": watch.rule.name} | watch.names for watch in self._watches if watch.firing]
+        return [{"rule": watch.rule.name} | watch.names for watch in self._watches.values() if watch.firing]
+
+    def rewind(self, instant: int) -> None:
+        for watch in self._watches.values():
+            watch.changed, watch.past = (
+                min(watch.changed, instant),
+                deque(one for one in watch.past if one[0] <= instant),
+            )
 
     def save(self) -> dict[str, Any]:
-        return {"first": self._first, "watches": {w.key: [w.firing, w.since, list(w.past)] for w in self._watches}}
+        watches = {key: [one.firing, one.since, list(one.past), one.changed] for key, one in self._watches.items()}
+        return {"first": self._first, "watches": self._saved | watches}
 
     def load(self, saved: dict[str, Any]) -> None:
-        self._first = saved["first"]
-        for watch in self._watches:
-            watch.firing, watch.since, past = saved["watches"].get(watch.key, (False, None, []))
-            watch.past = deque(map(tuple, past))
+        self._first, self._saved = saved["first"], dict(saved["watches"])
+        for watch in self._watches.values():
+            self._restore(watch)
 
+    def said(self) -> dict[str, list[Any]]:
+        """The last thing that each watch has said, and when."""
+        return {key: [one.firing, one.changed] for key, one in self._watches.items() if one.changed}
 
-def _watches(rule: Rule, series: tuple[str, str | None, str, str], place: int) -> Iterator[_Watch]:
-    names = dict(zip(SERIES, series, strict=True))
-    if not rule.covers(names):
-        return
-    if rule.kind != "stale":
-        yield _Watch(rule, names, place)
-        return
-    for leg in ("asset", "hedge"):  # one alert for a symbol, however many pairs it is in
-        if names[leg] is not None:
-            yield _Watch(rule, dict.fromkeys(SERIES) | {"asset": names[leg]}, place, leg)
+    def recall(self, said: dict[str, list[Any]]) -> None:
+        """Take up a `said` that is newer than the state that was loaded."""
+        saved = self.save()
+        for key, (firing, changed) in said.items():
+            _, _, past, *before = saved["watches"].get(key, (False, None, []))
+            if [changed] > before:
+                saved["watches"][key] = firing, None, past, changed
+        self.load(saved)
+
+    def _restore(self, watch: _Watch) -> None:
+        watch.firing, watch.since, past, *changed = self._saved.pop(watch.key, (False, None, []))
+        watch.past, watch.changed = deque(map(tuple, past)), sum(changed)
 
 
 def _change(watch: _Watch, value: float, time: int) -> _Reading | None:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import orjson
 
-VERSION = 1
+VERSION = 2
 MAGIC = b"RTVL"
 _HEADER = struct.Struct("<4sIQQI")
 _HEADER_BYTES = _HEADER.size + 4
@@ -76,7 +76,7 @@ def _restore(node: Any, arrays: memoryview) -> Any:
     if type(described := node.get("\0array")) is not list:
         return {key: _restore(item, arrays) if type(item) in (list, dict) else item for key, item in node.items()}
     kind, shape, offset = described
-    if kind not in _NUMBERS and not all(part in _NUMBERS for _, part in kind):
+    if kind not in _NUMBERS and not all(part in _NUMBERS for _, part, *_ in kind):
         raise ValueError("an array of an unknown type")
-    dtype = np.dtype(kind if kind in _NUMBERS else [tuple(field) for field in kind])
+    dtype = np.dtype(kind if kind in _NUMBERS else [(name, part, *map(tuple, size)) for name, part, *size in kind])
     return np.frombuffer(arrays, dtype, math.prod(shape), offset).reshape(shape).copy()

@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,18 +10,19 @@ import numpy as np
 
 from rtvol.base.errors import RtvolError, log
 from rtvol.service import frames
-from rtvol.ticks.batch import TICK, Ticks
+from rtvol.ticks.batch import MARK, TICK, Ticks
 
 SEGMENT_BYTES = 8 << 20
 
 
 class Batch(NamedTuple):
-    """`wall` is when it arrived. A receipt is an MQTT client id, a packet number and a checksum."""
+    """`wall` is when it arrived. `receipts` and `notes` are what the feeds need to resume after it."""
 
     number: int
     wall: int
     ticks: Ticks
     receipts: list[tuple[str, int, int]]
+    notes: Mapping[str, Any] = {}
 
 
 def sync_folder(folder: Path) -> None:
@@ -47,7 +48,9 @@ def _batch_of(record: Any) -> Batch:
             raise ValueError("its rows do not fit its symbols")
         receipts = [(str(who), int(mid), int(checksum)) for who, mid, checksum in record["receipts"]]
         dropped = Counter({reason: int(count) for reason, count in record["dropped"].items()})
-        return Batch(int(record["number"]), int(record["wall"]), Ticks(rows, list(map(str, names)), dropped), receipts)
+        marks = np.array(list(map(tuple, record.get("marks", ()))), MARK)  # format 1 had neither marks nor notes
+        ticks, notes = Ticks(rows, list(map(str, names)), dropped, marks), dict(record.get("notes", {}))
+        return Batch(int(record["number"]), int(record["wall"]), ticks, receipts, notes)
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise frames.Damaged(f"its contents make no sense: {error}") from None
 
@@ -102,6 +105,7 @@ class Journal:
         rows["symbol"] = places
         record = {"number": batch.number, "wall": batch.wall, "receipts": batch.receipts, "rows": rows}
         record |= {"names": [batch.ticks.names[code] for code in used], "dropped": dict(batch.ticks.dropped)}
+        record |= {"marks": batch.ticks.marks.tolist(), "notes": dict(batch.notes)}
         data = memoryview(b"".join(frames.encode(record)))
         try:
             handle = self._handle if self._handle and self._size < SEGMENT_BYTES else self._open(batch.number)

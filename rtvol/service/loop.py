@@ -8,10 +8,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from typing import Any
 
-from rtvol.base.errors import listing, log
-from rtvol.base.times import SECOND, iso
+import numpy as np
+
+from rtvol.base.errors import RtvolError, listing, log
+from rtvol.base.times import FOREVER, SECOND, iso
+from rtvol.config.job import Job
 from rtvol.feeds.intake import Feed, Intake
+from rtvol.feeds.progress import Source
 from rtvol.risk.pipeline import Pipeline
+from rtvol.service.health import Rivals, TickHealth
 from rtvol.service.journal import Batch
 from rtvol.service.outlets import Outlets
 from rtvol.service.store import Store
@@ -37,7 +42,13 @@ class Service:
         settings = pipeline.settings
         self.feeds, self.outlets, self.store = feeds, outlets, store
         self.worker = Worker(pipeline, outlets, store)
-        self.intake = Intake(StampReader(settings.tz, settings.time_unit), settings.symbols)
+        self.intake = Intake(
+            StampReader(settings.tz, settings.time_unit), settings.symbols, feeds, settings.differences
+        )
+        self.rivals: Rivals | None = None
+        self._health, self._reload_error = TickHealth(), ""
+        self._reloading: asyncio.Lock = asyncio.Lock()
+        self._started = asyncio.Event()
         self.recorder: Recorder | None = None
         self.warm_start: Iterable[Ticks] | None = None
         self.senders: list[Callable[[], Awaitable[None]]] = []  # the sinks' own tasks
@@ -57,15 +68,31 @@ class Service:
     async def _on_engine(self, function: Callable[..., None], *arguments: Any) -> None:
         await asyncio.get_running_loop().run_in_executor(self._engine_thread, function, *arguments)
 
+    async def reload(self, read: Callable[[], Job]) -> None:
+        """Take up the job that `read` gives, between two batches. A bad one is refused, and the old runs on."""
+        await self._started.wait()
+        async with self._reloading:
+            try:
+                job = await asyncio.to_thread(read)
+                self.worker.pipeline.job.require_same_service(job)
+                await asyncio.to_thread(warm_kernels, job)
+                await self._on_engine(self.worker.reload, job)
+            except (RtvolError, OSError) as error:
+                self._reload_error = f"the new config was refused, and the old one runs on: {error}"
+            else:
+                self._reload_error = ""
+                log.info("reloaded the config")
+
     async def run(self) -> None:
         tasks: list[asyncio.Future[Any]] = []
         try:
-            await self._on_engine(warm_kernels, self.worker.pipeline.settings)
+            await self._on_engine(warm_kernels, self.worker.pipeline.job)
             # The sinks go first, as replaying a journal can make more updates than their queues hold.
             tasks += [asyncio.ensure_future(sender()) for sender in self.senders]
             await self._on_engine(self.worker.start, self.warm_start)
             self._number = self.worker.batch
-            self._resume_sessions()
+            self._resume_feeds()
+            self._started.set()
             feeds = [asyncio.ensure_future(feed.run(self.intake)) for feed in self.feeds]
             gathering, estimating, stopping, reporting = (
                 asyncio.ensure_future(job)
@@ -91,15 +118,19 @@ class Service:
                 with suppress(OSError):
                     self.recorder.close()
 
-    def _resume_sessions(self) -> None:
-        if self.store:
-            for place, feed in enumerate(feed for feed in self.feeds if hasattr(feed, "resume_session")):
-                name = f"{self.worker.identity}-{place}"
-                feed.resume_session(name, [(mid, crc) for who, mid, crc in self.worker.receipts if who == name])
+    def _resume_feeds(self) -> None:
+        place, kinds = self.worker.place, Counter[type]()
+        for feed in self.feeds:
+            feed.sources, self._health = [Source()], TickHealth()  # their waits count from now
+            if self.store:
+                feed.resume(place, kinds[type(feed)])
+            kinds[type(feed)] += 1
 
     async def _gather(self) -> None:
         while not self._closed:
-            await self.intake.arrived.wait()
+            with suppress(TimeoutError):  # a source that is waited for may have gone idle
+                async with asyncio.timeout(None if self.intake.limit == FOREVER else _IDLE_S):
+                    await self.intake.arrived.wait()
             if not self.intake.full:
                 await asyncio.sleep(_GATHER_S)
             while self._backlog > _MOST_BACKLOG:
@@ -107,10 +138,10 @@ class Service:
                 self._room.clear()
                 await self._room.wait()
             last = self.intake.closed
-            ticks, receipts, acknowledgements = self.intake.take()
-            if len(ticks) or ticks.dropped or receipts:
+            ticks, receipts, notes, acknowledgements = self.intake.take()
+            if len(ticks.marks) or ticks.dropped or receipts or notes:
                 self._number += 1
-                batch = Batch(self._number, time.time_ns(), ticks, receipts)
+                batch = Batch(self._number, time.time_ns(), ticks, receipts, notes)
                 if self.store or self.recorder:
                     await asyncio.to_thread(self._keep, batch)
                 self._queue.append(batch)
@@ -165,9 +196,12 @@ class Service:
     async def _report(self) -> None:
         began, said_at, said, noticed = time.monotonic(), 0.0, None, False
         while True:
-            if (problems := self.problems()) != said or time.monotonic() - said_at >= _STATUS_S:
-                if "overloaded" in problems and "overloaded" not in (said or ()):
-                    log.warning("overloaded: ticks come faster than the engine takes them")
+            if (problems := self.problems() + self.warnings()) != said or time.monotonic() - said_at >= _STATUS_S:
+                for problem in (problem for problem in problems if problem not in (said or ())):
+                    if problem == "overloaded":
+                        log.warning("overloaded: ticks come faster than the engine takes them")
+                    elif problem not in self._logged_elsewhere():
+                        log.warning("%s", problem)
                 said, said_at = problems, time.monotonic()
                 self._say("online")
             if not noticed and time.monotonic() - began > _UNSEEN_NOTICE_S and self.worker.counts.read:
@@ -188,12 +222,28 @@ class Service:
             if missed := sink.outbox.dropped + (0 if self.store else len(sink.outbox)):
                 log.warning("%s messages were not delivered to %s", f"{missed:,}", sink.outbox.name)
 
-    def problems(self) -> list[str]:
+    def _logged_elsewhere(self) -> list[str]:
+        notices = [feed.notice for feed in self.feeds]
+        return [*self._link_problems(), *filter(None, (*notices, self.worker.checkpoint_error, self._record_error))]
+
+    def _link_problems(self) -> list[str]:
         found = [f"no connection to {feed.name}" for feed in self.feeds if not feed.connected]
-        found += [f"cannot deliver to {sink.outbox.name}" for sink in self.outlets.sinks if not sink.connected]
+        found += [f"{feed.name}: {feed.trouble}" for feed in self.feeds if feed.trouble]
+        return found + [problem for sink in self.outlets.sinks for problem in sink.problems]
+
+    def problems(self) -> list[str]:
+        """What is wrong now."""
+        found, worker = self._link_problems(), self.worker
         if self._backlog > _MOST_BACKLOG or time.monotonic() - max(self._overloaded_at, self.intake.shed_at) < 5:
             found.append("overloaded")
-        return found + [text for text in (self.worker.checkpoint_error, self._record_error) if text]
+        found += self._health.problems(worker.counts, self.feeds, worker.pipeline.settings)
+        found += self.rivals.problems() if self.rivals else []
+        return found + [text for text in (worker.checkpoint_error, self._record_error, self._reload_error) if text]
+
+    def warnings(self) -> list[str]:
+        """What has gone wrong, or soon will, though all is well now."""
+        ending = self.worker.pipeline.settings.hours.warning(time.time_ns())
+        return [text for text in (*(feed.notice for feed in self.feeds), ending) if text]
 
     def _say(self, state: str) -> None:
         now, problems = time.time_ns() // 10**6 * 10**6, self.problems() if state == "online" else []
@@ -204,6 +254,7 @@ class Service:
             "time": iso(now),
             "valid_until": iso(now + round(5 * _STATUS_S) * SECOND),
             "problems": problems,
+            "warnings": self.warnings(),
             "overloaded": "overloaded" in problems,
             "counts": self.worker.counts.to_dict(),
             "backlog": self._backlog,
@@ -221,5 +272,9 @@ class Service:
 def _together(batches: list[Batch]) -> Batch:
     """One intake's batches share their list of names, so their rows can simply be joined."""
     dropped = sum((batch.ticks.dropped for batch in batches), Counter[str]())
-    ticks = Ticks(joined([batch.ticks.rows for batch in batches]), batches[-1].ticks.names, dropped)
-    return Batch(batches[-1].number, batches[-1].wall, ticks, [r for batch in batches for r in batch.receipts])
+    marks = joined([batch.ticks.marks for batch in batches]).copy()
+    starts = np.cumsum([0, *(len(batch.ticks) for batch in batches[:-1])])
+    marks["row"] += np.repeat(starts, [len(batch.ticks.marks) for batch in batches])
+    ticks = Ticks(joined([batch.ticks.rows for batch in batches]), batches[-1].ticks.names, dropped, marks)
+    notes = {key: value for batch in batches for key, value in batch.notes.items()}
+    return Batch(batches[-1].number, batches[-1].wall, ticks, [r for batch in batches for r in batch.receipts], notes)

@@ -2,16 +2,20 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import filterfalse
 from typing import Any, Protocol
 
 from rtvol.risk.alerts import log_alerts
 from rtvol.risk.pipeline import Output
-from rtvol.sinks.outbox import Outbox
+from rtvol.sinks.outbox import Sink
 
 
-class Sink(Protocol):
-    outbox: Outbox
-    connected: bool
+class Keeper(Protocol):
+    """A watcher with something to keep in each checkpoint."""
+
+    def save(self) -> Any: ...
+
+    def load(self, saved: Any) -> None: ...
 
 
 @dataclass
@@ -20,9 +24,10 @@ class Outlets:
 
     updates: list[Sink] = field(default_factory=list)
     alerts: list[Sink] = field(default_factory=list)
-    portfolio: list[Sink] = field(default_factory=list)
+    portfolio: list[Sink] = field(default_factory=list)  # and matrices
     watchers: list[Callable[[Output], None]] = field(default_factory=list)
     paced_by: list[Sink] = field(default_factory=list)
+    keepers: dict[str, Keeper] = field(default_factory=dict)
 
     @property
     def sinks(self) -> list[Sink]:
@@ -31,14 +36,16 @@ class Outlets:
     def send(self, output: Output) -> None:
         for sink in self.paced_by:  # a backlog of ticks makes updates faster than a sound sink takes them
             sink.outbox.wait_for_room()
-        rows, final = [vars(update) for update in output.updates], output.updates[0].final
+        table, final = output.table, output.table.final
         for sink in self.updates:
-            if final or len(sink.outbox) <= len(rows):  # a repeat is worth nothing once it is late
-                sink.outbox.put(rows)
+            if final or len(sink.outbox) <= len(table):  # a repeat is worth nothing once it is late
+                sink.outbox.put(table.rows)
         log_alerts(output.events)
         for event in output.events:
             for sink in self.alerts if event["kind"] == "alert" else self.portfolio:
-                if final or event["kind"] == "alert" or sink.connected:
+                if event["kind"] == "matrix":
+                    sink.outbox.put_large(event, len(event["symbols"]) ** 2)
+                elif final or event["kind"] == "alert" or sink.connected:
                     sink.outbox.put([event])
         for watcher in self.watchers:
             watcher(output)
@@ -46,6 +53,15 @@ class Outlets:
     def save(self) -> dict[str, Any]:
         return {sink.outbox.name: sink.outbox.undelivered() for sink in self.sinks}
 
-    def load(self, saved: dict[str, Any]) -> None:
+    def alerts_owed(self) -> dict[str, list[Any]]:
+        return {sink.outbox.name: list(filter(_is_alert, sink.outbox.undelivered())) for sink in self.alerts}
+
+    def load(self, saved: dict[str, Any], alerts: dict[str, list[Any]] | None) -> None:
+        """`alerts` are those owed, if they are known more lately than `saved` was."""
         for sink in self.sinks:
-            sink.outbox.put(saved.get(sink.outbox.name, []))
+            items = saved.get(name := sink.outbox.name, [])
+            sink.outbox.put(items if alerts is None else [*alerts.get(name, []), *filterfalse(_is_alert, items)])
+
+
+def _is_alert(item: dict[str, Any]) -> bool:
+    return item.get("kind") == "alert"

@@ -13,7 +13,8 @@ from rtvol.transport.network import cancel, first_to_end
 
 
 async def record(job: Job, folder: str, stopping: asyncio.Event) -> Counts:
-    feeds, intake = open_feeds(job), Intake(StampReader(job.reading.tz, job.reading.time_unit), ())
+    feeds = open_feeds(job)
+    intake = Intake(StampReader(job.reading.tz, job.reading.time_unit), (), feeds, job.settings.differences)
     dropped, written = Counter[str](), 0
 
     async def write() -> None:
@@ -22,7 +23,7 @@ async def record(job: Job, folder: str, stopping: asyncio.Event) -> Counts:
         while not last:
             await asyncio.sleep(0.05)
             last = intake.closed
-            ticks, _, acknowledgements = intake.take()
+            ticks, _, _, acknowledgements = intake.take()
             await asyncio.to_thread(recorder.write, ticks)
             dropped.update(ticks.dropped)
             written += len(ticks)

@@ -103,6 +103,22 @@ class Store:
                 path.unlink()
         self.journal.forget(older_batch)
 
+    def load_alerts(self) -> dict[str, Any] | None:
+        path = self.folder / "alerts.rtv"
+        try:
+            return dict(frames.decode(path.read_bytes())[0])
+        except frames.Newer as error:
+            raise newer_format(path, error) from None
+        except frames.Damaged as error:
+            log.warning("%s is damaged: %s; an alert may be sent again", path, error)
+        except FileNotFoundError:
+            pass
+        return None
+
+    def save_alerts(self, alerts: dict[str, Any]) -> None:
+        """Apart from the checkpoints, as each change must be on disk at once. Raises OSError."""
+        write_atomically(self.folder / "alerts.rtv", frames.encode(alerts), "alerts.tmp")
+
     def close(self) -> None:
         self.journal.close()
         os.close(self._lock)

@@ -11,10 +11,11 @@ import numpy as np
 
 from rtvol.base.errors import RtvolError, log
 from rtvol.base.times import MINUTE, NEVER, SECOND, iso
+from rtvol.config.job import Job
 from rtvol.engine.schedule import QUIET
-from rtvol.feeds.mqtt import RECEIPTS_KEPT
+from rtvol.feeds.intake import Place, Receipt
 from rtvol.records.counts import Counts
-from rtvol.records.update import Update
+from rtvol.records.table import UpdateTable
 from rtvol.risk.pipeline import Pipeline
 from rtvol.service.journal import Batch
 from rtvol.service.outlets import Outlets
@@ -27,12 +28,24 @@ _RESTING_BEAT = 5 * MINUTE  # between repeats while the market is closed or long
 _CHECKPOINT_S, _CHECKPOINT_TICKS = 30.0, 1_000_000
 
 
+def warm_ticks(job: Job) -> Iterator[Ticks] | None:
+    def read() -> Iterator[Ticks]:
+        from rtvol.feeds.files.reader import Reader
+
+        with Reader(job.serving.warm_start, job.reading) as reader:
+            yield from reader
+
+    return None if job.serving.warm_start is None else read()
+
+
 class Worker:
     def __init__(self, pipeline: Pipeline, outlets: Outlets, store: Store | None = None) -> None:
         self.pipeline, self._outlets, self._store = pipeline, outlets, store
         self.identity = f"rtvol-{secrets.token_hex(6)}"
         self.batch = 0
-        self.receipts: deque[tuple[str, int, int]] = deque(maxlen=RECEIPTS_KEPT)
+        self._receipts: dict[str, dict[int, int]] = {}  # each client's checksums, by packet number
+        self._notes: dict[str, Any] = {}
+        self._alerts_owed: dict[str, list[Any]] = {}
         self.counts = Counts()
         self.unseen: list[str] = []
         self.checkpoint_error: str | None = None
@@ -54,36 +67,64 @@ class Worker:
                 log.info("--warm-start is not needed, and was not read")
         elif warm_start is not None:
             for ticks in warm_start:
-                deque(self.pipeline.scheduler.feed(ticks), maxlen=0)
-            self._clock = self.pipeline.scheduler.prices.gate.clock
+                deque(self.pipeline.tables(ticks), maxlen=0)
+            self._clock = self._front
             self._clock_wall = self._clock_wall if self._clock == NEVER else min(self._clock, self._clock_wall)
             log.info("warm start: %s", self.pipeline.scheduler.prices.counts())
         self.refresh()
         # A new folder must hold the session's name before the broker does.
-        self.checkpoint(wait=saved is None)
-        if self._store and self.checkpoint_error and saved is None:
-            raise RtvolError(self.checkpoint_error)
+        self.checkpoint() if saved else self.checkpoint_or_fail()
 
     def _load(self, saved: dict[str, Any], store: Store) -> None:
         for _ in store.journal.batches_after(saved["batch"]):  # find any hole before publishing anything
             pass
         try:
             self.pipeline.load(saved["desk"])
-            self._outlets.load(saved["undelivered"])
+            if alerts := store.load_alerts():
+                self.pipeline.alerts.recall(alerts["said"])
+                self._alerts_owed = alerts["owed"]
+            self._outlets.load(saved["undelivered"], alerts["owed"] if alerts else None)
+            for name, keeper in self._outlets.keepers.items():
+                if name in saved.get("kept", {}):
+                    keeper.load(saved["kept"][name])
+            self._notes = saved.get("notes", {})
             self.identity, self.batch = saved["identity"], saved["batch"]
-            self._clock, self._clock_wall = self.pipeline.scheduler.prices.gate.clock, saved["clock_wall"]
+            self._clock, self._clock_wall = self._front, saved["clock_wall"]
             names, packets = saved["receipts"]
-            self.receipts.extend((names[who], mid, checksum) for who, mid, checksum in packets.tolist())
+            self._remember((names[who], mid, checksum) for who, mid, checksum in packets.tolist())
         except (KeyError, TypeError, IndexError, ValueError) as error:
             if isinstance(error, RtvolError):
                 raise RtvolError(f"{store.folder}: {error}") from None
             raise RtvolError(f"{store.folder} holds a checkpoint that this rtvol cannot use ({error!r})") from None
+
+    @property
+    def _front(self) -> int:
+        return int(self.pipeline.scheduler.prices.admission.clock["front"])
+
+    @property
+    def place(self) -> Place:
+        receipts = [(who, *packet) for who, packets in self._receipts.items() for packet in packets.items()]
+        return Place(self.identity, receipts, self._notes)
+
+    def _remember(self, receipts: Iterable[Receipt]) -> None:
+        for who, mid, checksum in receipts:
+            self._receipts.setdefault(who, {})[mid] = checksum
+
+    def reload(self, job: Job) -> None:
+        """Carry on under another job. If that raises, nothing has changed."""
+        pipeline = Pipeline(job)
+        pipeline.load(self.pipeline.save())
+        self.pipeline, self._next_in = pipeline, pipeline.settings.every
+        self.refresh()
+        self.checkpoint(wait=True)
 
     def step(self, batch: Batch | None) -> None:
         if batch:
             self._feed(batch)
         if not batch or time.time_ns() - batch.wall < SECOND:  # a backlog is not silence
             self._repeat(time.time_ns())
+        if any(self._alerts_owed.values()) and (owed := self._outlets.alerts_owed()) != self._alerts_owed:
+            self._keep_alerts(owed)
         due = time.monotonic() > self._save_at or self._unsaved_ticks > _CHECKPOINT_TICKS
         if due and self.batch > self._saved_batch:
             self.checkpoint()
@@ -91,6 +132,8 @@ class Worker:
     def finish(self) -> None:
         """With a state folder the data does not end here, so nothing is published early."""
         if self._store:
+            if any(self._alerts_owed.values()):
+                self._keep_alerts(self._outlets.alerts_owed())
             self.checkpoint(wait=True)
         else:
             self._publish(self.pipeline.scheduler.finish(), time.time_ns())
@@ -100,23 +143,36 @@ class Worker:
         self.counts, self.unseen = self.pipeline.scheduler.prices.counts(), self.pipeline.scheduler.prices.unseen()
 
     def _feed(self, batch: Batch) -> None:
-        self._publish(self.pipeline.scheduler.feed(batch.ticks), batch.wall)
+        self._publish(self.pipeline.tables(batch.ticks), batch.wall)
         self.batch, self._unsaved_ticks = batch.number, self._unsaved_ticks + len(batch.ticks) + 10
         if self._store:
-            self.receipts.extend(batch.receipts)
-        if (clock := self.pipeline.scheduler.prices.gate.clock) > self._clock:
-            self._clock, self._clock_wall = clock, batch.wall
+            self._remember(batch.receipts)
+            self._notes |= batch.notes
+        if self._front != self._clock:
+            self._clock, self._clock_wall = self._front, batch.wall
 
-    def _publish(self, dues: Iterator[list[Update]], wall: int) -> None:
-        for due in dues:
-            self._send(self.pipeline.scheduler.published, due, wall, self.pipeline.settings.every)
+    def _publish(self, tables: Iterator[UpdateTable], wall: int) -> None:
+        for table in tables:
+            self._send(table, wall, self.pipeline.settings.every)
 
-    def _send(self, due_time: int, due: list[Update], wall: int, next_in: int) -> None:
-        valid_until = iso((wall + next_in + self.pipeline.settings.lateness + _GRACE) // 10**6 * 10**6)
-        for update in due:
-            vars(update)["valid_until"] = valid_until
-        self._said, self._said_wall, self._next_in = due_time, wall, next_in
-        self._outlets.send(self.pipeline.output(due_time, due))
+    def _send(self, table: UpdateTable, wall: int, next_in: int) -> None:
+        delay = round(max(self.counts.delays_s.values(), default=0) * SECOND)  # the schedule waits for a late leg
+        slack = self.pipeline.settings.lateness + min(delay, self.pipeline.settings.stale_after) + _GRACE
+        table.valid_until = iso((wall + next_in + slack) // 10**6 * 10**6)
+        self._said, self._said_wall, self._next_in = table.time, wall, next_in
+        output = self.pipeline.output(table)
+        if self._store and (alerts := [event for event in output.events if event["kind"] == "alert"]):
+            self._keep_alerts({name: owed + alerts for name, owed in self._outlets.alerts_owed().items()})
+        self._outlets.send(output)
+
+    def _keep_alerts(self, owed: dict[str, list[Any]]) -> None:
+        """Before each is sent, and again once it has arrived, so that a restart neither loses nor repeats it."""
+        assert self._store
+        self._alerts_owed = owed
+        try:
+            self._store.save_alerts({"said": self.pipeline.alerts.said(), "owed": owed})
+        except OSError as error:
+            self.checkpoint_error = f"cannot write the alerts in {self._store.folder}: {error.strerror}"
 
     def _repeat(self, wall: int) -> None:
         """Keep the schedule by the wall clock. Event time does not move, so a backlog still counts."""
@@ -130,7 +186,7 @@ class Worker:
         if fell_due or waited > self._next_in + settings.lateness + _GRACE // 2:
             due = max(due, self.pipeline.scheduler.published)
             resting = silent > QUIET or not settings.hours.is_open(due)
-            self._send(due, self.pipeline.scheduler.repeat(due), wall, max(settings.every, resting * _RESTING_BEAT))
+            self._send(self.pipeline.scheduler.repeat(due), wall, max(settings.every, resting * _RESTING_BEAT))
 
     def _opened(self, due: int) -> bool:
         hours = self.pipeline.settings.hours
@@ -139,14 +195,20 @@ class Worker:
     def checkpoint(self, wait: bool = False) -> None:
         if self._store is None or (self._saving and not self._saving.done() and not wait):
             return
-        names = list(dict.fromkeys(who for who, _, _ in self.receipts))
-        packets = np.array([(names.index(who), mid, checksum) for who, mid, checksum in self.receipts], np.int64)
+        names = list(self._receipts)
+        packets = np.array([(names.index(who), mid, checksum) for who, mid, checksum in self.place.receipts], np.int64)
         state = {"identity": self.identity, "batch": self.batch, "clock_wall": self._clock_wall}
         state |= {"desk": self.pipeline.save(), "undelivered": self._outlets.save(), "receipts": [names, packets]}
+        state |= {"notes": dict(self._notes), "kept": {name: one.save() for name, one in self._outlets.keepers.items()}}
         self._saved_batch, self._unsaved_ticks = self.batch, 0
         self._saving = self._saver.submit(self._save, self._store, state)
         if wait:
             self._saving.result()
+
+    def checkpoint_or_fail(self) -> None:
+        self.checkpoint(wait=True)
+        if self.checkpoint_error:
+            raise RtvolError(self.checkpoint_error)
 
     def _save(self, store: Store, state: dict[str, Any]) -> None:
         began = time.monotonic()

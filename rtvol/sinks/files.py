@@ -3,10 +3,12 @@
 import csv
 import io
 import os
+import re
 import sys
 import tempfile
 import typing
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, Protocol
@@ -14,6 +16,7 @@ from typing import Any, Protocol
 import orjson
 
 from rtvol.base.errors import RtvolError
+from rtvol.records.table import UpdateTable, frame_of
 
 Row = Mapping[str, Any]
 FORMATS = {
@@ -24,6 +27,7 @@ FORMATS = {
     ".parquet": "parquet",
     ".pq": "parquet",
 }
+_CONTROL = re.compile(r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f]")  # quoting takes care of tabs and line ends
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -34,8 +38,9 @@ class Writer(Protocol):
 
 
 def as_text(cell: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    """A leading apostrophe keeps a spreadsheet from running text as a formula. Control characters are spelt out."""
     if type(cell) is str:
+        cell = cell if cell.isprintable() else _CONTROL.sub(lambda found: repr(found[0])[1:-1], cell)
         return f"'{cell}" if cell.lstrip("' ").startswith(FORMULA_STARTS) else cell
     return ("true" if cell else "false") if type(cell) is bool else cell
 
@@ -56,11 +61,14 @@ class _Lines:
                     self._put(b"\n")
 
     def _put(self, data: bytes) -> None:
+        """All of it or, in a file, none: a full disk must not leave half a row."""
         left = memoryview(data)
         try:
             while left:
                 left = left[self._file.write(left) or 0 :]
         except OSError as error:
+            with suppress(OSError):
+                self._file.truncate(self._file.seek(len(left) - len(data), os.SEEK_END))
             error.filename = "stdout" if self._path == "-" else self._path
             raise
 
@@ -96,39 +104,59 @@ class Csv(_Lines):
 class Parquet:
     """Parts are set aside as they fill and joined at the end, so memory is bounded and the file appears whole."""
 
-    _PART_ROWS = 20_000
+    _PART_ROWS = 200_000
 
     def __init__(self, path: str, columns: Mapping[str, Any]) -> None:
-        import polars as pl
-
-        kinds = {int: pl.Int64, float: pl.Float64, bool: pl.Boolean, str: pl.String}
-        self._schema = {name: kinds[(typing.get_args(kind) or (kind,))[0]] for name, kind in columns.items()}
-        self._path, self._rows, self._parts = path, list[Row](), list[Path]()
+        self._columns, self._path, self._parts = columns, path, list[Path]()
+        self._rows, self._tables, self._count = list[Row](), list[UpdateTable](), 0
         self._folder = tempfile.TemporaryDirectory(prefix=".rtvol-", dir=os.path.dirname(path) or ".")
 
     def write(self, rows: Sequence[Row]) -> None:
         self._rows += rows
-        if len(self._rows) >= self._PART_ROWS:
+        if len(self._rows) >= self._PART_ROWS // 10:
+            self._set_aside()
+
+    def write_tables(self, tables: Sequence[UpdateTable]) -> None:
+        """In place of `write`, with no rows made."""
+        self._tables += tables
+        self._count += sum(len(table) + 10 for table in tables)
+        if self._count >= 2 * self._PART_ROWS:
             self._set_aside()
 
     def _set_aside(self) -> None:
-        import polars as pl
-
-        rows, self._rows = self._rows, []
+        frame = frame_of(self._tables) if self._tables else rows_frame(self._rows, self._columns)
+        self._rows, self._tables, self._count = [], [], 0
         self._parts.append(Path(self._folder.name, f"{len(self._parts)}.part"))
-        pl.DataFrame({name: [row.get(name) for row in rows] for name in self._schema}, self._schema).write_parquet(
-            self._parts[-1]
-        )
+        frame.write_parquet(self._parts[-1], compression="snappy")
 
     def close(self) -> None:
         import polars as pl
 
         with self._folder:
-            self._set_aside()
+            if self._rows or self._tables or not self._parts:
+                self._set_aside()
             whole = self._parts[0]
             if len(self._parts) > 1:
-                pl.scan_parquet(self._parts, glob=False).sink_parquet(whole := whole.with_name("whole.part"))
+                whole = whole.with_name("whole.part")
+                pl.scan_parquet(self._parts, glob=False).sink_parquet(whole, compression="snappy")
             os.replace(whole, self._path)
+
+
+def rows_frame(rows: Sequence[Row], columns: Mapping[str, Any]) -> Any:
+    """As a polars frame. `columns` maps names to Python types."""
+    import polars as pl
+
+    kinds = {int: pl.Int64, float: pl.Float64, bool: pl.Boolean, str: pl.String}
+    schema = {name: kinds[(typing.get_args(kind) or (kind,))[0]] for name, kind in columns.items()}
+    return pl.DataFrame({name: [row.get(name) for row in rows] for name in schema}, schema)
+
+
+def write_tables(writers: Iterable[Writer], tables: Sequence[UpdateTable]) -> None:
+    for writer in writers:
+        if isinstance(writer, Parquet):
+            writer.write_tables(tables)
+        else:
+            writer.write([row for table in tables for row in table.rows])
 
 
 def format_of(path: str) -> str:

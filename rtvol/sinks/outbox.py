@@ -13,6 +13,7 @@ from rtvol.base.errors import log
 from rtvol.sinks.files import Writer
 
 MOST_QUEUED = 50_000
+_MOST_NUMBERS = 5_000_000
 
 
 class Outbox:
@@ -20,6 +21,7 @@ class Outbox:
 
     def __init__(self, name: str, most: int = MOST_QUEUED, patience_s: float = 1.0) -> None:
         self.name, self.most, self.patience_s = name, most, patience_s
+        self.pace = most // 2  # `wait_for_room` waits while more than this is queued
         self.dropped = 0
         self.delivered_at = time.monotonic()
         self.wake: Callable[[], object] = lambda: None
@@ -51,9 +53,20 @@ class Outbox:
             self.give_up(over, "it is not keeping up")
         self.wake()
 
+    def put_large(self, item: Any, numbers: int) -> None:
+        """For one that holds this many numbers. Too few of those fit in memory for the queue's length to bound them."""
+        if len(self._items) * numbers > _MOST_NUMBERS:
+            with self._lock:
+                alike = [old for old in self._items if old.get("kind") == item["kind"]]
+                if over := len(alike) * numbers > _MOST_NUMBERS:
+                    self._items.remove(alike[0])
+            if over:
+                self.give_up(1, "it is not keeping up")
+        self.put([item])
+
     def wait_for_room(self) -> None:
         """Block while it is half full, unless the sink has delivered nothing for `patience_s`."""
-        while len(self) > self.most // 2 and time.monotonic() - self.delivered_at < self.patience_s:
+        while len(self) > self.pace and time.monotonic() - self.delivered_at < self.patience_s:
             time.sleep(0.01)
 
     def give_up(self, count: int, why: str) -> None:
@@ -84,11 +97,37 @@ class Outbox:
             return [*self._sending, *islice(self._items, self.most)]
 
 
-class WriterSink:
+class Sink:
+    """`lacking` is what its peer cannot do, and `refusal` why it last turned something down."""
+
+    _REFUSAL_SHOWN_S = 10
+
+    def __init__(self, name: str, most: int = MOST_QUEUED) -> None:
+        self.outbox, self.connected = Outbox(name, most), False
+        self.lacking: str | None = None
+        self.refusal: str | None = None
+        self._refused_at = -1e9
+
+    def refused(self, count: int, why: str) -> None:
+        if time.monotonic() - self._refused_at > self._REFUSAL_SHOWN_S:
+            log.warning("%s: %s", self.outbox.name, why)
+            self.refusal = why
+        self._refused_at = time.monotonic()
+        self.outbox.dropped += count
+
+    @property
+    def problems(self) -> list[str]:
+        name, recent = self.outbox.name, time.monotonic() - self._refused_at < self._REFUSAL_SHOWN_S
+        found = [f"{name}: {text}" for text in (self.lacking, recent and self.refusal) if text]
+        return found if self.connected else [f"cannot deliver to {name}"]
+
+
+class WriterSink(Sink):
     """Empties an outbox into a file or stdout, on a thread that may block for ever without harm."""
 
     def __init__(self, name: str, writer: Writer) -> None:
-        self.outbox, self.connected = Outbox(name), True
+        super().__init__(name)
+        self.connected = True
         self._writer, self._ready, self._closing = writer, threading.Event(), False
         self.outbox.wake = self._ready.set
         self._thread = threading.Thread(target=self._work, name=f"sink {name}", daemon=True)

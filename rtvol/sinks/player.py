@@ -8,12 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import orjson
 
+from rtvol.base.errors import RtvolError
 from rtvol.base.times import SECOND
 from rtvol.config.feeds import Access
 from rtvol.records.update import topic_level
+from rtvol.sinks.kafka import KafkaSink
 from rtvol.sinks.mqtt import MqttSink
 from rtvol.ticks.batch import Ticks
 from rtvol.ticks.recording import tick_records
+from rtvol.transport.kafka import TICKS, Cluster, is_kafka
 from rtvol.transport.mqtt import Address
 from rtvol.transport.network import Retry, cancel, first_to_end
 
@@ -54,26 +57,44 @@ async def paced(source: Iterable[Message], speed: float) -> AsyncIterator[Messag
         yield message
 
 
-def tick_sink(url: str, access: Access) -> MqttSink:
-    address, patience = Address.of(url, access), access.patience_s
-    # A broker that was never there is a mistake; one that goes away is waited for.
-    retry = Retry(address.name, patience, first_patience=_FIRST_PATIENCE_S if patience is None else patience)
-    return MqttSink(address, retry, lambda m: (f"ticks/{topic_level(m.symbol)}", orjson.dumps(m.ticks), False))
+def tick_sink(url: str, access: Access) -> MqttSink | KafkaSink:
+    def retry(name: str) -> Retry:
+        """A broker that was never there is a mistake; one that goes away is waited for."""
+        return Retry(
+            name,
+            access.patience_s,
+            first_patience=_FIRST_PATIENCE_S if access.patience_s is None else access.patience_s,
+        )
+
+    if is_kafka(url):
+        cluster = Cluster.of(url, access)
+        return KafkaSink(
+            cluster, retry(cluster.name), [TICKS], lambda m: (TICKS, m.symbol.encode(), orjson.dumps(m.ticks))
+        )
+    address = Address.of(url, access)
+    return MqttSink(
+        address, retry(address.name), lambda m: (f"ticks/{topic_level(m.symbol)}", orjson.dumps(m.ticks), False)
+    )
 
 
-async def send(source: Iterable[Message], sink: MqttSink, speed: float, advance: Callable[[int], object]) -> None:
+async def send(
+    source: Iterable[Message], sink: MqttSink | KafkaSink, speed: float, advance: Callable[[int], object]
+) -> None:
     """Returns once the broker has acknowledged every message."""
 
+    async def until(most: int) -> None:
+        while not (trouble := sink.refusal or sink.lacking) and (len(sink.outbox) > most or not sink.connected):
+            await asyncio.sleep(0.005)
+        if trouble:
+            raise RtvolError(f"{sink.outbox.name}: {trouble}")
+
     async def fill() -> None:
-        while not sink.connected:
-            await asyncio.sleep(0.01)
+        await until(0)
         async for message in paced(source, speed):
-            while len(sink.outbox) > 2000:
-                await asyncio.sleep(0.005)
+            await until(2000)
             sink.outbox.put([message])
             advance(len(message.ticks))
-        while len(sink.outbox):
-            await asyncio.sleep(0.01)
+        await until(0)
 
     tasks = asyncio.ensure_future(sink.run()), asyncio.ensure_future(fill())
     try:

@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from rtvol.config.settings import Settings
 from rtvol.records.update import FIELD_TYPES
 from rtvol.sinks.files import Writer, format_of, open_writer
 from rtvol.sinks.terminal import Table
@@ -15,5 +16,11 @@ def targets(paths: Iterable[str], of_stdout: str | None) -> list[tuple[str, str]
     return [(path, kind if path == "-" else format_of(path)) for path in dict.fromkeys(paths) or ["-"]]
 
 
-def writer_for(path: str, kind: str, columns: Mapping[str, Any] = FIELD_TYPES, append: bool = False) -> Writer:
-    return Table() if kind == "table" else open_writer(path, kind, columns, append)
+def writer_for(
+    path: str,
+    kind: str,
+    columns: Mapping[str, Any] = FIELD_TYPES,
+    append: bool = False,
+    settings: Settings | None = None,
+) -> Writer:
+    return Table(settings) if kind == "table" else open_writer(path, kind, columns, append)

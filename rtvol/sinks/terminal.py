@@ -1,15 +1,21 @@
 """Updates as a table for people."""
 
-from collections.abc import Sequence
+import math
+import re
+import textwrap
+import unicodedata
+from collections.abc import Iterator, Sequence
+from datetime import date, datetime
 
 from rtvol.base.errors import printable
+from rtvol.base.times import zone
+from rtvol.config.settings import Settings
 from rtvol.sinks.files import JsonLines, Row
 
-_HEADS = ["time", "pair", "window", "estimator", "n", "asset vol", "hedge vol", "corr", "hedge ratio", "status"]
-_RIGHT = {"n", "asset vol", "hedge vol", "corr"}
+_WIDTH, _NAME_WIDTH, _INDENT = 80, 25, " " * 9
 
 
-def number(value: float | None, spec: str) -> str:
+def number(value: float | str | None, spec: str) -> str:
     return "-" if value is None else format(value, spec)
 
 
@@ -30,39 +36,60 @@ def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     )
 
 
-class Table(JsonLines):
-    """Lines are printed as they come, so the heading is printed again whenever a column has to widen."""
+def fitted(value: float | None, width: int, decimals: int, percent: bool = False) -> str:
+    """With as many of these decimals as fit, or else an exponent. A number is never cut."""
+    if value is None:
+        return "-".rjust(width)
+    value, sign = value * 100 if percent else value, "%" * percent
+    specs = [f".{count}f" for count in range(decimals, -1, -1)]
+    if 0 < abs(value) < 10 ** (1 - decimals):  # two digits that are not zeros
+        specs = [f".{1 - math.floor(math.log10(abs(value)))}f", f".{-math.floor(math.log10(abs(value)))}f"]
+    texts = [format(value, spec).replace("e-0", "e-").replace("e+0", "e") + sign for spec in (*specs, ".1e", ".0e")]
+    return next((text for text in texts if len(text) <= width), texts[-1]).rjust(width)
 
-    def __init__(self) -> None:
+
+def _columns(text: str) -> int:
+    return sum(1 + (unicodedata.east_asian_width(char) in "WF") for char in text)
+
+
+class Table(JsonLines):
+    """80 columns wide. The heading comes with each new day, and a reason or a caution when it is news."""
+
+    def __init__(self, settings: Settings | None = None) -> None:
         super().__init__("-", append=False)
-        self._widths = [0] * len(_HEADS)
+        self._zone, self._percent = settings.zone if settings else "UTC", not (settings and settings.differences)
+        self._day: date | None = None
+        self._said: dict[str, str] = {}
 
     def write(self, rows: Sequence[Row]) -> None:
-        lines = [_cells(row) for row in rows]
-        least = [0, 0, 0, 0, 6, 0, 0, 6, 23, 0]
-        widths = [
-            max(old, floor, *map(len, column))
-            for old, floor, *column in zip(self._widths, least, _HEADS, *lines, strict=True)
+        self._put("".join(f"{line.rstrip()}\n" for row in rows for line in self._lines(row)).encode())
+
+    def _lines(self, row: Row) -> Iterator[str]:
+        moment = datetime.fromisoformat(row["time"]).astimezone(zone(self._zone))
+        if moment.date() != self._day:
+            self._day = moment.date()
+            yield f"{self._day} {self._zone}".ljust(36) + "annual vol of"
+            yield f"{'time':9}{'series':{_NAME_WIDTH + 1}} asset  hedge   corr hedge ratio ± status"
+        pair = row["asset"] if row["hedge"] is None else f"{row['asset']} on {row['hedge']}"
+        name, start = printable(f"{pair} {row['window']} {row['estimator']}"), f"{moment:%H:%M:%S} "
+        shown = name
+        if _columns(name) > _NAME_WIDTH:
+            yield from textwrap.wrap(
+                name, _WIDTH // (1 if name.isascii() else 2), initial_indent=start, subsequent_indent=_INDENT
+            )
+            shown, start = "", _INDENT
+        reach = None if row["hedge_ratio_lo"] is None else (row["hedge_ratio_hi"] - row["hedge_ratio_lo"]) / 2
+        cells = [fitted(row[f"{side}_vol"], 6, 2, self._percent) for side in ("asset", "hedge")]
+        cells += [number(row["corr"], ".3f").rjust(6), fitted(row["hedge_ratio"], 7, 3), fitted(reach, 5, 3)]
+        status = "ok caution" if row["status"] == "ok" and row["caution"] else row["status"]
+        yield " ".join([start + shown + " " * (_NAME_WIDTH - _columns(shown)), *cells, status])
+        notes = ["a repeat on a silent feed"] * (not row["final"]) + [
+            row["reason"],
+            row["caution"] and f"caution: {row['caution']}",
         ]
-        widths[-1] = 1
-        if lines and widths != self._widths:
-            self._widths, lines = widths, [_HEADS, *lines]
-        for line in lines:
-            cells = zip(_HEADS, line, self._widths, strict=True)
-            self._put("  ".join(c.rjust(w) if head in _RIGHT else c.ljust(w) for head, c, w in cells).encode() + b"\n")
-
-
-def _cells(row: Row) -> list[str]:
-    status = row["status"] + ("" if row["final"] else " (repeat)") + (f": {row['reason']}" if row["reason"] else "")
-    return [
-        row["time"],
-        printable(row["asset"] if row["hedge"] is None else f"{row['asset']} on {row['hedge']}"),
-        printable(row["window"]),
-        printable(row["estimator"]),
-        str(row["n"]),
-        number(row["asset_vol"], ".2%"),
-        number(row["hedge_vol"], ".2%"),
-        number(row["corr"], ".3f"),
-        with_interval(row, "hedge_ratio", ".3f"),
-        printable(status),
-    ]
+        note = printable("; ".join(filter(None, notes)))
+        if self._said.get(name) != (gist := re.sub(r"[\d.]+", "", note)):
+            self._said[name] = gist
+            yield from textwrap.wrap(
+                note, _WIDTH, initial_indent=_INDENT, subsequent_indent=_INDENT, break_on_hyphens=False
+            )

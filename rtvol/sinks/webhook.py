@@ -6,17 +6,21 @@ import random
 import aiohttp
 import orjson
 
-from rtvol.sinks.outbox import Outbox
+from rtvol.base.errors import log
+from rtvol.sinks.outbox import Sink
 from rtvol.transport.network import public_name, split_url
 
+_FINAL = (400, 413, 415, 422)  # the message itself is at fault, and would hold up those behind it for ever
 
-class WebhookSink:
+
+class WebhookSink(Sink):
+    """One that is `patient` keeps each alert until it arrives. Another gives it up after a few attempts."""
+
     TIMEOUT_S, ATTEMPTS, FIRST_WAIT_S = 5.0, 4, 0.5
 
-    def __init__(self, url: str) -> None:
-        parts = split_url(url, ("https", "http"), "--webhook")
-        self.outbox, self.connected = Outbox(f"webhook {public_name(parts)}", 1000), True
-        self._url = url
+    def __init__(self, url: str, patient: bool = False) -> None:
+        super().__init__(f"webhook {public_name(split_url(url, ('https', 'http'), '--webhook'))}", 1000)
+        self._url, self._patient, self.connected = url, patient, True
 
     async def run(self) -> None:
         self.outbox.wake_on_loop(ready := asyncio.Event())
@@ -27,9 +31,16 @@ class WebhookSink:
                     # Chat services show a field named "text".
                     text = f"{taken[0]['rule']} {taken[0]['state']}: {taken[0]['message']}"
                     failure = await self._post(session, orjson.dumps(taken[0] | {"text": text}))
-                    self.connected = failure is None
+                    if failure and self._patient and failure not in [f"HTTP {status}" for status in _FINAL]:
+                        if self.connected:
+                            log.warning("%s: %s; the alert is kept, and tried again", self.outbox.name, failure)
+                        self.connected = False
+                        self.outbox.put_back()
+                        await asyncio.sleep(2 * self.FIRST_WAIT_S)
+                        continue
+                    self.connected = True
                     if failure:
-                        self.outbox.give_up(1, f"an alert was not delivered ({failure})")
+                        self.refused(1, f"an alert was not delivered ({failure})")
                     self.outbox.delivered(1)
                 await ready.wait()
 

@@ -39,21 +39,26 @@ def parse(payload: bytes | str, exact: bool = False) -> Any:
         raise BadTick("malformed", f"not JSON: {payload[:60]!r}") from None
 
 
-def _number(value: Any, name: str) -> float:
+def _number(value: Any, name: str, signed: bool) -> float:
+    """A price below zero goes on to the engine, which drops it unless returns are differences, and says so."""
     try:
         number = math.nan if isinstance(value, bool) else float(value)
     except (TypeError, ValueError, OverflowError):
         number = math.nan
-    if not 0 < number < math.inf:
+    if not abs(number) < limits.PRICE or (not signed and (number == 0 or (number < 0 and name != "price"))):
         raise BadTick("bad_price", f"the {name} {repr(value)[:40]} is not a number above zero")
     return number
 
 
-def _price(record: Mapping[str, Any]) -> float:
+def _price(record: Mapping[str, Any], signed: bool) -> float:
     price = record.get("price")
     if price is not None and (price == price or "bid" not in record):
-        return _number(price, "price")
-    return _number(record.get("bid"), "bid" if "bid" in record else "price") / 2 + _number(record.get("ask"), "ask") / 2
+        return _number(price, "price", signed)
+    bid = _number(record.get("bid"), "bid" if "bid" in record else "price", signed)
+    ask = _number(record.get("ask"), "ask", signed)
+    if not signed and ask > limits.STUB * bid:
+        raise BadTick("stub_quote", f"a bid of {bid:g} and an ask of {ask:g} are too far apart to have a mid")
+    return bid / 2 + ask / 2
 
 
 def _id(value: Any) -> int:
@@ -65,8 +70,9 @@ def _id(value: Any) -> int:
 class Collector:
     """Gathers the ticks of many messages into one batch. Each message is put in time order."""
 
-    def __init__(self, stamps: StampReader, watched: Iterable[str] = ()) -> None:
-        self._stamps = stamps
+    def __init__(self, stamps: StampReader, watched: Iterable[str] = (), signed: bool = False) -> None:
+        self._stamps, self._signed = stamps, signed
+        self.latest = 0  # the stamp of the last tick
         self._names = list(watched)  # entered first, so that a flood of other names cannot crowd them out
         self._codes = {name: code for code, name in enumerate(self._names)}
         self._rows: list[bytes] = []
@@ -90,7 +96,7 @@ class Collector:
     def add(self, message: Any, symbol: str | None, place: str, from_json: bool = False) -> None:
         """One tick, or a list of them."""
         rows, faults, codes, plain_units = ([], [], self._codes, not (self._stamps.scale or self._stamps.spreadsheet))
-        before, shuffled, instant, infinity = 0, False, self._stamps.instant, math.inf
+        before, shuffled, instant, infinity = 0, False, self._stamps.instant, limits.PRICE
         for record in message if type(message) is list else (message,):
             try:
                 if type(record) is not dict and not isinstance(record, Mapping):
@@ -106,7 +112,7 @@ class Collector:
                     ts = instant(ts)
                 price = record.get("price")
                 if type(price) is not float or not 0 < price < infinity:
-                    price = _price(record)
+                    price = _price(record, self._signed)
                 name, number = record.get("symbol", symbol), record.get("id", NO_ID)
                 code = codes.get(name) if type(name) is str else None
                 if code is None:
@@ -118,6 +124,7 @@ class Collector:
                 continue
             shuffled, before = shuffled or ts < before, ts
             rows.append(_ROW(ts, number, price, code))
+        self.latest = before or self.latest
         self._rows += sorted(rows, key=lambda row: int.from_bytes(row[:8], "little")) if shuffled else rows
         for fault in faults:
             self.drop(getattr(fault, "reason", "bad_time"), f"{place}: {fault}")

@@ -8,10 +8,10 @@ from typing import IO, Any, NamedTuple
 import orjson
 
 from rtvol.base.errors import RtvolError
-from rtvol.base.times import HOUR, SECOND, iso
+from rtvol.base.times import FOREVER, HOUR, SECOND, iso
 from rtvol.ticks.batch import NO_ID, Ticks
 
-VERSION = 1
+VERSION = 2
 _KEY = "rtvol_recording"
 
 
@@ -20,15 +20,24 @@ class Header(NamedTuple):
 
     opened: int
     feeds: str
+    version: int
 
 
 def read_header(record: Any, name: str) -> Header | None:
     if type(record) is not dict or _KEY not in record:
         return None
-    if record[_KEY] != VERSION:
-        raise RtvolError(f"{name} is a recording of format {record[_KEY]!r}; this rtvol reads {VERSION}. Upgrade it")
+    if record[_KEY] not in range(1, VERSION + 1):
+        raise RtvolError(
+            f"{name} is a recording of format {record[_KEY]!r}; this rtvol reads up to {VERSION}. Upgrade it"
+        )
     opened = record.get("opened")
-    return Header(opened if type(opened) is int else 0, str(record.get("feeds")))
+    return Header(opened if type(opened) is int else 0, str(record.get("feeds")), record[_KEY])
+
+
+def marks_of(record: dict[str, Any]) -> list[tuple[int, int]]:
+    """The arrival times and limits that come before this tick."""
+    marks = record.get("marks") or ([[record["arrived"], None]] if "arrived" in record else [])
+    return [(int(arrived), FOREVER if limit is None else int(limit)) for arrived, limit in marks]
 
 
 def tick_records(ticks: Ticks) -> list[dict[str, Any]]:
@@ -51,10 +60,19 @@ class Recorder:
         self._folder, self._feeds, self._rotate = Path(folder), " ".join(feeds)[:2000], rotate
         self._file: IO[bytes] | None = None
         self._opened = 0
+        self._marks: list[tuple[int, int | None]] = []  # those that no tick has yet followed
         self._folder.mkdir(parents=True, exist_ok=True)
 
     def write(self, ticks: Ticks) -> None:
-        if not len(ticks):
+        records = tick_records(ticks)
+        for row in sorted({0, *ticks.marks["row"].tolist()}):
+            own = ticks.marks[ticks.marks["row"] == row].tolist()
+            self._marks += [(arrived, None if limit == FOREVER else limit) for _, arrived, limit in own]
+            if self._marks and row < len(records):
+                (arrived, limit), *more = self._marks
+                records[row] |= {"marks": self._marks} if more or limit is not None else {"arrived": arrived}
+                self._marks = []
+        if not records:
             return
         now = time.time_ns()
         if self._file is None or now - self._opened >= self._rotate or self._file.tell() > self.MOST_BYTES:
@@ -63,7 +81,7 @@ class Recorder:
             stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime(self._opened // SECOND))
             self._file = (self._folder / f"ticks-{stamp}-{self._opened % SECOND:09d}.jsonl").open("xb")
             self._file.write(orjson.dumps({_KEY: VERSION, "opened": self._opened, "feeds": self._feeds}) + b"\n")
-        self._file.write(b"\n".join(map(orjson.dumps, tick_records(ticks))) + b"\n")
+        self._file.write(b"\n".join(map(orjson.dumps, records)) + b"\n")
         self._file.flush()
 
     def close(self) -> None:

@@ -1,6 +1,7 @@
 """Time stamps as feeds and people spell them, read exactly."""
 
 import re
+from contextlib import suppress
 from datetime import date, datetime, timedelta, tzinfo
 from decimal import Decimal, InvalidOperation
 from functools import lru_cache
@@ -76,7 +77,7 @@ def split_clock(text: str) -> tuple[str, int, str] | None:
         before, hour, minute, second, fraction, after = match.groups()
         half = None
     elif match := _CLOCK.search(text):
-        before = text[: match.start()].rstrip("Tt_-, ")
+        before = text[: match.start()].rstrip("TtD_-, ")
         hour, minute, second, fraction, half, after = match.groups()
     else:
         return None
@@ -183,8 +184,11 @@ class StampReader:
         if not after:
             return clock, False
         offset = offset_of(re.sub(r"\s*(\[.*\]|\(.*\)|(?<=\d) UTC)$", "", after))
+        if offset is None and "/" in after:
+            with suppress(RtvolError):
+                offset = _offsets(zone(after.strip("[]")), clock // _QUARTER)[0]
         if offset is None:
-            raise BadTick("bad_time", f"the zone {after!r} in {text!r} is not Z, UTC or an offset")
+            raise BadTick("bad_time", f"the zone {after!r} in {text!r} is not Z, UTC, an offset or an IANA name")
         return clock - offset, True
 
     def _number(self, text: str) -> tuple[int, bool]:

@@ -4,6 +4,7 @@ aiomqtt acknowledges on receipt and queues without bound, so messages are taken 
 """
 
 import asyncio
+import math
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -18,18 +19,36 @@ from paho.mqtt.properties import Properties
 
 from rtvol.base.errors import RtvolError
 from rtvol.config.feeds import Access
-from rtvol.transport.network import public_name, secret, split_url, tls_context
+from rtvol.transport.network import Lost, Refused, cancel, first_to_end, public_name, secret, split_url, tls_context
 
 KEEPALIVE_S = 20
 _DENIED = ("Bad user name or password", "Not authorized", "Banned", "Bad authentication method")
 
 
-class Lost(Exception):
-    """The connection failed or ended; another attempt may work."""
+_FILTERS_AT_ONCE = 8  # all that AWS IoT takes
+_TAKEN_OVER, _TOO_LARGE, _NO_RETAIN, _NO_QOS = 0x8E, 0x95, 0x9A, 0x9B
+_REASONS = {
+    0x87: "not authorized; see the broker's ACL",
+    0x8B: "the server is shutting down",
+    _TAKEN_OVER: "session taken over: another client has taken our client id",
+    0x90: "topic name invalid",
+    _TOO_LARGE: "packet too large for its size limit",
+    0x97: "quota exceeded",
+    _NO_RETAIN: "retain not supported",
+    _NO_QOS: "QoS not supported",
+}
 
 
-class Refused(Lost):
-    """The broker or its certificate said no. On a first attempt, that is a setting to mend."""
+def _reason(code: int) -> str:
+    return _REASONS.get(code, f"MQTT reason code {code:#x}")
+
+
+class TooLarge(Lost):
+    """The broker hung up on a packet for its size."""
+
+
+class Lacking(Refused):
+    """The broker has no retain, or no QoS 1, which the will asked for."""
 
 
 class HungUp(Lost):
@@ -64,7 +83,10 @@ class Address:
 
 
 class Connection:
-    """`session_s` asks the broker to keep our subscriptions and messages that long; it needs MQTT 5."""
+    """`session_s` asks the broker to keep our subscriptions and messages that long; it needs MQTT 5.
+
+    Once it is open, `session_present`, `most_qos`, `retains`, `largest` and `most_flying` are as the broker states.
+    """
 
     def __init__(
         self,
@@ -73,12 +95,13 @@ class Connection:
         session_s: int = 0,
         v5: bool = False,
         will: tuple[str, bytes] | None = None,
+        plain_will: bool = False,
     ) -> None:
         options: dict[str, Any] = {"clean_session": session_s < 3600}
         if v5:
             properties = Properties(PacketTypes.CONNECT)
             properties.SessionExpiryInterval, properties.ReceiveMaximum = session_s, 65_000
-            options = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": False, "properties": properties}
+            options = {"protocol": aiomqtt.ProtocolVersion.V5, "clean_start": not session_s, "properties": properties}
         self._client = aiomqtt.Client(
             address.host,
             address.port,
@@ -86,7 +109,7 @@ class Connection:
             username=address.user,
             password=address.password,
             tls_context=address.tls,
-            will=aiomqtt.Will(*will, qos=1, retain=True) if will else None,
+            will=aiomqtt.Will(*will, qos=int(not plain_will), retain=not plain_will) if will else None,
             keepalive=KEEPALIVE_S,
             timeout=5,
             max_inflight_messages=0,  # callers keep their own window
@@ -98,7 +121,16 @@ class Connection:
         self._paho.manual_ack_set(True)
         self._loop = asyncio.get_running_loop()
         self._closed = asyncio.Event()
-        self._cause = "the connection closed"
+        self._cause: Lost | None = None
+        self._address, self._refusal = address, 0
+        self.session_present, self.most_qos, self.retains, self.largest, self.most_flying = (
+            False,
+            1,
+            True,
+            1 << 28,
+            65_535,
+        )
+        self._read_reasons()
         self._paused = False
         self.leaves_will = will is not None  # a polite goodbye would cancel it
         on_close: Any = self._paho.on_socket_close
@@ -112,6 +144,37 @@ class Connection:
         self._paho.on_socket_close = closed
         self._paho.on_socket_open = self._deferred(self._watch_reads)
         self._paho.on_socket_register_write = self._deferred(self._watch_writes)
+
+    def _read_reasons(self) -> None:
+        """From the packets' own bytes. Paho raises at a code that it does not expect, and brokers send such."""
+        paho = self._paho
+        on_connect, on_puback, on_disconnect = paho.on_connect, paho._handle_pubackcomp, paho._handle_disconnect
+
+        def connected(client: Any, data: Any, flags: Any, code: Any, stated: Any) -> None:
+            self.session_present = bool(flags.session_present)
+            self.most_qos, self.retains = (
+                min(getattr(stated, "MaximumQoS", 1), 1),
+                bool(getattr(stated, "RetainAvailable", 1)),
+            )
+            self.largest = getattr(stated, "MaximumPacketSize", self.largest)
+            self.most_flying = getattr(stated, "ReceiveMaximum", self.most_flying)
+            on_connect(client, data, flags, code, stated)
+
+        def without_reason(kept: int) -> int:
+            packet = paho._in_packet["packet"]
+            paho._in_packet["packet"], paho._in_packet["remaining_length"] = packet[:kept], kept
+            return packet[kept] if len(packet) > kept else 0
+
+        def acknowledged(command: str) -> Any:
+            self._refusal = without_reason(2)
+            return on_puback(command)
+
+        def disconnected() -> Any:
+            kind = {_TOO_LARGE: TooLarge, _TAKEN_OVER: Refused}.get(code := without_reason(0), Lost)
+            self._cause = kind(f"the broker ended the connection: {_reason(code)}")
+            return on_disconnect()
+
+        paho.on_connect, paho._handle_pubackcomp, paho._handle_disconnect = connected, acknowledged, disconnected
 
     def _deferred(self, watch: Callable[[socket.socket], None]) -> Callable[..., None]:
         """A hook that paho may call from its connecting thread."""
@@ -138,7 +201,7 @@ class Connection:
         try:
             step()
         except Exception as error:  # paho raises many kinds at bytes that are not MQTT
-            self._cause = f"the connection failed: {error!r}"
+            self._cause = Lost(f"the connection failed: {error!r}")
             self._paho._sock_close()
 
     def _read(self) -> None:
@@ -170,6 +233,8 @@ class Connection:
             text = str(error)
             if "protocol version" in text:
                 raise HungUp(text) from None
+            if "not supported" in text:
+                raise Lacking(text) from None
             denied = any(words in text for words in _DENIED) or "CERTIFICATE" in text
             raise (Refused if denied else Lost)(text) from None
         finally:
@@ -182,12 +247,25 @@ class Connection:
 
     def check(self) -> None:
         if self._closed.is_set() or self._client._disconnected.done():
-            raise Lost(self._cause)
+            raise self._cause or Lost("the connection closed")
+
+    async def _why_closed(self) -> Lost | None:
+        """Some brokers give no reason for a takeover. One that closes on us and still listens has likely had one."""
+        await asyncio.sleep(0.1)
+        with suppress(OSError, TimeoutError):
+            opening = asyncio.open_connection(self._address.host, self._address.port)
+            (await asyncio.wait_for(opening, 0.5))[1].close()
+            return Refused(
+                "the broker is up, but closed our connection: another client may have taken over our client id"
+            )
+        return None
 
     async def until_lost(self) -> None:
         while True:
             with suppress(TimeoutError):
                 await asyncio.wait_for(self._closed.wait(), 1)
+            if self._closed.is_set() and not self._cause:
+                self._cause = await self._why_closed()
             self.check()
             if self._paused:  # the answer to our ping waits behind the messages that we are not reading
                 self._paho._ping_t = 0
@@ -195,12 +273,35 @@ class Connection:
     def on_message(self, handle: Callable[[Any], None]) -> None:
         self._paho.on_message = lambda _client, _data, message: handle(message)
 
-    async def subscribe(self, topics: list[str]) -> None:
-        for start in range(0, len(topics), 100):
-            part = topics[start : start + 100]
-            for topic, code in zip(part, await self._client.subscribe([(topic, 1) for topic in part]), strict=False):
-                if getattr(code, "value", code) >= 128:  # type: ignore[operator]
-                    raise Refused(f"the subscription to {topic} was refused: {code}")
+    async def subscribe(self, topics: list[str]) -> list[str]:
+        """Returns those that were granted only QoS 0. It waits for as long as the connection lasts."""
+        lost, weak = asyncio.ensure_future(self.until_lost()), []
+        try:
+            for start in range(0, len(topics), _FILTERS_AT_ONCE):
+                part = topics[start : start + _FILTERS_AT_ONCE]
+                asking = asyncio.ensure_future(self._client.subscribe([(topic, 1) for topic in part], timeout=math.inf))
+                try:
+                    await first_to_end(asking, lost)
+                finally:
+                    asking.cancel()
+                for topic, code in zip(part, asking.result(), strict=False):
+                    if (granted := int(getattr(code, "value", code))) >= 128:  # type: ignore[call-overload]
+                        raise Refused(f"the subscription to {topic} was refused: {code}")
+                    weak += [topic] * (not granted)
+        finally:
+            await cancel(lost)
+        return weak
+
+    def listen(self, topic: str) -> None:
+        """Subscribe at QoS 0, whatever the broker answers."""
+        answer = self._paho.on_subscribe
+        self._paho.on_subscribe = lambda *_: setattr(self._paho, "on_subscribe", answer)
+        self._paho.subscribe(topic)
+
+    def unsubscribe(self, topics: list[str]) -> None:
+        self._paho.on_unsubscribe = None
+        for start in range(0, len(topics), _FILTERS_AT_ONCE):
+            self._paho.unsubscribe(topics[start : start + _FILTERS_AT_ONCE])
 
     def acknowledge(self, mid: int) -> None:
         if not self._closed.is_set():
@@ -217,9 +318,12 @@ class Connection:
             self._paused = False
             self._loop.add_reader(sock.fileno(), self._attempt, self._read)
 
-    def on_delivered(self, handle: Callable[[int], None]) -> None:
-        self._paho.on_publish = lambda _client, _data, mid, _code, _properties: handle(mid)
+    def on_delivered(self, handle: Callable[[int, str | None], None]) -> None:
+        """It is given each message's number, and why the broker refused it if it did."""
+        self._paho.on_publish = lambda _client, _data, mid, *_: handle(
+            mid, _reason(self._refusal) if self._refusal >= 128 else None
+        )
 
     def publish(self, topic: str, payload: bytes, retain: bool) -> int:
-        """Send at QoS 1. The number returned comes back through `on_delivered`."""
-        return self._paho.publish(topic, payload, 1, retain).mid
+        """Send at QoS 1 if the broker has it. The number returned comes back through `on_delivered`."""
+        return self._paho.publish(topic, payload, self.most_qos, retain and self.retains).mid

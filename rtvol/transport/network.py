@@ -13,6 +13,14 @@ from rtvol.base.errors import RtvolError, log
 from rtvol.config.feeds import Access
 
 
+class Lost(Exception):
+    """The connection failed or ended; another attempt may work."""
+
+
+class Refused(Lost):
+    """The peer or its certificate said no. On a first attempt, that is a setting to mend."""
+
+
 def tls_context(access: Access) -> ssl.SSLContext:
     for path in filter(None, (access.tls_ca, access.tls_cert, access.tls_key)):
         if not os.path.isfile(path):
@@ -64,7 +72,7 @@ class Retry:
     ) -> None:
         """It gives up after `patience` seconds down; or after `first_patience`, if the peer was never up."""
         self._name, self._patience, self._quiet, self._first_patience = name, patience, quiet, first_patience
-        self._delay = self.FIRST
+        self._delay, self._cause = self.FIRST, ""
         self._down_since: float | None = None
         self._up_since: float | None = None
         self.was_ever_up = False
@@ -72,19 +80,29 @@ class Retry:
     def up(self) -> None:
         if not self._quiet and (self._down_since or not self.was_ever_up):
             log.info("connected to %s", self._name)
-        self._down_since, self._up_since, self.was_ever_up = None, time.monotonic(), True
+        self._down_since, self._up_since, self.was_ever_up, self._cause = None, time.monotonic(), True, ""
+
+    def time_left(self, since: float) -> float | None:
+        """Of its patience, for an attempt that began then."""
+        return (
+            None if self._patience is None else (self._down_since or since) + max(self._patience, 1) - time.monotonic()
+        )
+
+    def down_since(self, instant: float) -> None:
+        self._down_since = self._down_since or instant
 
     async def wait(self, cause: object) -> None:
         now = time.monotonic()
         if self._up_since and now - self._up_since > self.STEADY:  # a peer that hangs up at once is not back
             self._delay = self.FIRST
-        first, self._down_since, self._up_since = not self._down_since, self._down_since or now, None
+        first, self._down_since, self._up_since = not self._cause, self._down_since or now, None
         verb = "lost" if self.was_ever_up else "cannot reach"
         hopeful = self.was_ever_up or self._first_patience is None
         patience = self._patience if hopeful else self._first_patience
         if patience is not None and now - self._down_since >= patience:
             raise RtvolError(f"{verb} {self._name}: {cause}")
-        if first and hopeful and not self._quiet:
+        news, self._cause = first or (isinstance(cause, Refused) and str(cause) != self._cause), str(cause) or "down"
+        if news and hopeful and not self._quiet:
             log.warning("%s %s: %s; retrying", verb, self._name, cause)
         # Most outages are a restart, so stay eager for the first half minute.
         await asyncio.sleep(

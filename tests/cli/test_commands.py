@@ -212,6 +212,6 @@ def test_the_demo_ends_by_itself_beside_the_truth(cli, monkeypatch, with_broker)
         if len(cells := line.split("│")) == 7
     }
     assert (
-        ratios == pytest.approx({"truth": 1, "auto": 1, "SIML": 1, "MSRV": 1, "plain": 0.15}, abs=0.1)
+        ratios == pytest.approx({"truth": 1, "auto": 1, "SIML": 1, "MSRV": 1, "plain": 0.15, "forecast": 1}, abs=0.1)
         and "0 dropped" in result.err
     )

@@ -1,30 +1,28 @@
-"""Trimming a grid as its window moves on."""
+"""The shared arrays that hold every grid, as their windows move on."""
 
 import numpy as np
 
-from rtvol.engine.grid import AT, Grid
-
-PRICES = np.random.default_rng(0).normal(size=60_000)
+from rtvol.engine.arena import Arena
 
 
-def slide(grid, first, stop, window):
-    """Feed 100 ticks at a time, check the window after each, and give the arrays that held it."""
-    arrays = []
+def slide(arena, first, stop, window):
+    """Add 100 rows at a time to two lists, check them after each, and give the places where the first one lay."""
+    places = []
     for at in range(first, stop, 100):
-        end = at + 100
-        grid.extend((np.arange(at, end), PRICES[at:end], np.array([0, 100])), at - window, end - 1)
-        rows = slice(grid.first_after(at - window)[0], grid.size)
-        expected = np.arange(max(at - window + 1, 0), end)
-        assert np.array_equal(grid.times[rows, AT], expected) and grid.origin + grid.size == end
-        assert np.array_equal(grid.y[rows, 0], PRICES[expected] - PRICES[0])
-        arrays.append(grid.y)
-    return arrays
+        for place, slot in enumerate(arena.slots):
+            if slot["size"] + 100 > slot["room"]:
+                arena.make_room(place, 100, max(slot["size"] - window, 0))
+            slot["size"] += 100
+            arena.rows(place)[-100:] = np.arange(at, at + 100) + place
+            assert np.array_equal(arena.rows(place), np.arange(slot["origin"], at + 100) + place)
+        places.append((id(arena.columns[0]), arena.slots[0]["start"]))
+    return places
 
 
-def test_a_steady_window_stays_in_its_arrays_and_a_shrunken_one_gives_them_back():
-    grid = Grid(0, 0)
-    slide(grid, 0, 20_000, 5000)
-    steady = slide(grid, 20_000, 50_000, 5000)
-    assert all(array is steady[0] for array in steady) and len(grid.y) < 8000
-    slide(grid, 50_000, 60_000, 200)
-    assert len(grid.y) < 1000
+def test_a_steady_list_stays_where_it_is_and_a_shrunken_one_gives_its_room_back():
+    arena = Arena(np.int64)
+    arena.add(2)
+    slide(arena, 0, 20_000, 5000)
+    assert len(set(slide(arena, 20_000, 50_000, 5000))) == 1 and arena.slots["room"].max() < 8000
+    slide(arena, 50_000, 60_000, 200)
+    assert arena.slots["room"].max() < 1000

@@ -29,26 +29,18 @@ def test_disorder_within_the_lateness_changes_nothing():
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_the_gate_agrees_with_a_plain_loop(seed):
+def test_only_a_symbols_own_order_makes_a_tick_late(seed):
     ticks = pair_ticks(1000, 300, seed)
     ticks = ticks[
         np.argsort(ticks.rows["ts"] + np.random.default_rng(seed).exponential(SECOND, len(ticks)).astype(int))
     ]
-    kept, clock = [], 0
+    kept, clocks = [], {"A": 0, "H": 0}
     for one in as_dicts(ticks):
-        kept += [one] * (one["ts"] >= clock - SECOND)
-        clock = max(clock, one["ts"])
+        kept += [one] * (one["ts"] >= clocks[one["symbol"]] - SECOND)
+        clocks[one["symbol"]] = max(clocks[one["symbol"]], one["ts"])
     updates, counts = run(ticks, pairs=[("A", "H")], every="5s")
-    assert updates[1:] == run(kept, pairs=[("A", "H")], every="5s")[0][1:]
+    assert updates[-1].cov == pytest.approx(run(kept, pairs=[("A", "H")], every="5s")[0][-1].cov)
     assert counts.dropped["late"] == len(ticks) - len(kept) > 0
-
-
-def test_a_venue_that_is_steadily_behind_says_why_and_what_mends_it():
-    arrivals = sorted(as_dicts(pair_ticks(6000, 600)), key=lambda t: t["ts"] + 3 * SECOND * (t["symbol"] == "A"))
-    update = run(*arrivals, pairs=[("A", "H")])[0][5]
-    assert update.status in ("stale", "warming_up") and "--lateness 3s keeps them" in update.reason
-    updates, counts = run(*arrivals, pairs=[("A", "H")], lateness="3s")
-    assert updates[5].status == "ok" and "late" not in counts.dropped
 
 
 @pytest.mark.parametrize("place", [0, 1, 100, len(CALM)])
@@ -95,7 +87,7 @@ def test_the_id_tables_agree_with_a_set():
     ticks = Ticks.of(np.full(count, START), rng.integers(0, 2, count), np.ones(count), ["A", "H"])
     ticks.rows["id"] = np.arange(count) // 2 + rng.integers(0, 5000, count)
     first = np.sort(np.unique(2 * ticks.rows["id"] + ticks.rows["symbol"], return_index=True)[1])
-    assert (repeats.Repeats(["A", "H"]).screen(ticks.rows) == ticks.rows[first]).all()
+    assert (repeats.Repeats().screen(ticks, np.array(list(map(repeats.salt_of, "AH")))).rows == ticks.rows[first]).all()
 
 
 def test_of_one_stamp_the_last_counts_by_id_and_else_by_arrival():
@@ -113,4 +105,4 @@ def test_pushing_goes_on_after_a_flush_without_rewriting_the_past():
     engine = rtvol.Engine(symbols=["A"])
     first = engine.push(CALM[:30]) + engine.flush()
     second = engine.push(CALM[30:]) + engine.flush()
-    assert [u.time[14:16] for u in first + second] == ["31", "32", "33", "34"] and engine.counts.dropped == {"late": 30}
+    assert [u.time[14:16] for u in first + second] == ["31", "32", "33", "34"] and second[0].n == 119

@@ -14,6 +14,7 @@ from rtvol import RtvolError
 from rtvol.config.feeds import Access, feed_spec, from_flags
 from rtvol.feeds.intake import Intake
 from rtvol.feeds.registry import make_feed
+from rtvol.feeds.venues import VENUES
 from rtvol.ticks.stamps import StampReader
 from rtvol.transport.network import cancel
 from tests.support.live import free_port
@@ -90,17 +91,22 @@ async def test_binance_spot_quotes_take_the_exchanges_clock():
 
 
 @needs_data
-@pytest.mark.parametrize("quotes", [False, True])
-async def test_coinbase(quotes):
+async def test_coinbase_trades_and_quotes_from_the_book():
     messages = recorded("coinbase_exchange_2021.txt")
-    async with server(messages) as (url, heard):
-        rows, _ = await gathered(
-            {"venue": "coinbase", "markets": ["SKL-USD"], "quotes": quotes, "url": url}, len(messages)
-        )
-    wanted = [m for m in map(json.loads, messages) if m["type"] == ("ticker" if quotes else "match")]
-    prices = [(float(m["best_bid"]) + float(m["best_ask"])) / 2 if quotes else float(m["price"]) for m in wanted]
-    assert [row[:2] for row in rows] == [(at(m["time"]), m["product_id"]) for m in wanted] != []
-    assert [row[2] for row in rows] == pytest.approx(prices) and json.loads(heard[0])["product_ids"] == ["SKL-USD"]
+    parsed, found = list(map(json.loads, messages)), []
+    for quotes in (False, True):
+        async with server(messages) as (url, heard):
+            spec = {"venue": "coinbase", "markets": ["SKL-USD"], "quotes": quotes, "url": url}
+            found.append((await gathered(spec, len(messages)))[0])
+    assert (
+        found[0] == [(at(m["time"]), m["product_id"], float(m["price"])) for m in parsed if m["type"] == "match"] != []
+    )
+    mids = [(ts, price) for ts, symbol, price in found[1] if symbol == "SKL-USD"]
+    tickers = [m for m in parsed if m["type"] == "ticker" and m["product_id"] == "SKL-USD"][1:]
+    stated = [(float(m["best_bid"]) + float(m["best_ask"])) / 2 for m in tickers]
+    ours = [next(price for ts, price in reversed(mids) if ts <= at(m["time"])) for m in tickers]
+    assert ours == pytest.approx(stated, rel=2e-3) and len(mids) > 10 * len(tickers) > 0
+    assert json.loads(heard[0]) == {"type": "subscribe", "product_ids": ["SKL-USD"], "channels": ["level2_batch"]}
 
 
 @needs_data
@@ -118,10 +124,10 @@ async def test_okx_by_preset_by_field_paths_and_through_ccxt():
     burst = [{"arg": trades[0]["arg"], "data": [trades[0]["data"][0] | {"tradeId": str(i)} for i in range(3000)]}]
     async with server(trades + burst) as (url, _):
         exchange = ccxt.okx()
-        exchange.urls["api"] = {"ws": url, "rest": url.replace("ws", "http")}
         market = {"id": "BTC-USDT", "symbol": "BTC/USDT", "base": "BTC", "quote": "USDT", "type": "spot", "spot": True}
         exchange.set_markets([exchange.safe_market_structure(market)])
-        rows, _ = await gathered({"venue": exchange, "names": {"BTC/USDT": "X"}}, len(expected) + 3000)
+        rows, _ = await gathered({"venue": exchange, "url": url, "names": {"BTC/USDT": "X"}}, len(expected) + 3000)
+    assert len(exchange.trades["BTC/USDT"]) == 0, "what has been taken is not kept"
     assert Counter(rows) == Counter(expected + expected[:1] * 3000)
 
 
@@ -179,3 +185,49 @@ async def test_a_key_in_the_url_is_never_shown(caplog):
 def test_bad_feeds_are_refused_before_connecting(spec, words):
     with pytest.raises(RtvolError, match=words):
         make_feed(feed_spec(spec))
+
+
+@pytest.mark.parametrize(
+    "spec, replies, words",
+    [
+        (
+            {"venue": "okx", "markets": ["X"]},
+            [{"event": "error", "msg": "no such channel"}],
+            "refused.*no such channel",
+        ),
+        ({"subscribe": "${KEY}"}, [{"error": "the key sesame is bad"}], "refused.*the key ... is bad"),
+        ({"subscribe": "x"}, [{"status": "denied"}], "not taken.*denied"),
+        ({"subscribe": "x"}, [], "not been answered"),
+    ],
+)
+@pytest.mark.parametrize("hangs_up", [False, True])
+async def test_a_refused_subscription_is_not_connected_and_the_timeout_holds(
+    monkeypatch, spec, replies, words, hangs_up
+):
+    monkeypatch.setenv("KEY", "sesame")
+
+    async def refuse(socket):
+        await socket.recv()
+        for reply in replies:
+            await socket.send(json.dumps(reply))
+        if not (hangs_up and replies):
+            await socket.wait_closed()
+
+    async with serve(refuse, "127.0.0.1", 0) as running:
+        url = f"ws://127.0.0.1:{running.sockets[0].getsockname()[1]}"
+        feed = make_feed(feed_spec(spec | {"url": url, "fields": "ts=t,price=p"}, Access(patience_s=0.5)))
+        task = asyncio.ensure_future(feed.run(Intake(StampReader(), ())))
+        while not (await asyncio.wait([task], timeout=0.01))[0]:
+            assert not feed.connected
+        with pytest.raises(RtvolError, match=words):
+            task.result()
+
+
+async def test_one_okx_message_covers_several_ids():
+    trades = [
+        {"instId": "A", "tradeId": str(last), "count": str(count), "px": "1", "ts": START // 10**6 + last}
+        for last, count in [(1, 1), (2, 1), (7, 5), (8, 1)]
+    ]
+    pick = VENUES["okx"].picker(False)
+    counts = run(pick({"arg": {"channel": "trades"}, "data": trades}))[1]
+    assert (counts.used, counts.id_gaps) == (4, 0)

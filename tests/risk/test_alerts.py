@@ -3,6 +3,7 @@ import json
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
+import numpy as np
 import pytest
 from aiohttp import web
 
@@ -10,6 +11,7 @@ from rtvol import RtvolError, Update
 from rtvol.base.times import MINUTE, SECOND, iso
 from rtvol.config.rules import parse_rules
 from rtvol.config.settings import settings_of
+from rtvol.records.table import UpdateTable
 from rtvol.risk.alerts import Alerts
 from rtvol.sinks.webhook import WebhookSink
 from rtvol.transport.network import cancel
@@ -23,7 +25,9 @@ def events(rule, *steps, restart_at=None):
     """The minutes at which the rule fires (+) and clears (−), given each minute's fields."""
 
     def fresh():
-        return Alerts(parse_rules([{"name": "r", **rule}], SETTINGS), SETTINGS.series(), SETTINGS.hours)
+        alerts = Alerts(parse_rules([{"name": "r", **rule}], SETTINGS), SETTINGS.hours)
+        alerts.watch([("A", "H", "1h", "auto")], np.arange(1))
+        return alerts
 
     alerts, found = fresh(), []
     for minute, fields in enumerate(steps, 1):
@@ -39,9 +43,9 @@ def events(rule, *steps, restart_at=None):
             estimator="auto",
             **{"status": "ok", **fields},
         )
-        found += [
-            minute if e["state"] == "firing" else -minute for e in alerts.check(START + minute * MINUTE, [update])
-        ]
+        table = UpdateTable.of(START + minute * MINUTE, [update.to_dict()])
+        table.final = update.final
+        found += [minute if e["state"] == "firing" else -minute for e in alerts.check(table)]
     return found
 
 
@@ -93,6 +97,8 @@ def test_a_stale_leg_fires_on_a_silent_feed_and_not_when_closed():
         ({"field": "vol", "above": 1}, "unknown field"),
         ({"field": "corr", "above": "1"}, "must be a number"),
         ({"field": "corr", "change": 1}, "goes with a period"),
+        ({"field": "status", "equals": "stael"}, "did you mean 'stale'"),
+        ({"field": "jump", "equals": "yes"}, "never equals"),
         ({"stale": True, "asset": "X"}, "no pair"),
         ({"stale": True, "hodl": 1}, "did you mean 'hold'"),
     ],

@@ -18,7 +18,7 @@ from rtvol.service.store import Store
 from rtvol.service.worker import Worker
 from rtvol.ticks.batch import Ticks
 from tests.support.live import until
-from tests.support.made import START, finals, needs_data, pair_ticks, write_csv
+from tests.support.made import START, as_dicts, finals, needs_data, pair_ticks, write_csv
 from validation.runner import DATA
 
 long = [pytest.mark.long, pytest.mark.timeout(1800)]
@@ -29,28 +29,24 @@ long = [pytest.mark.long, pytest.mark.timeout(1800)]
     [(False, 4, 1), pytest.param(True, 20, 5, marks=[*long, needs_data])],
     ids=["short", "full"],
 )
-def test_kills_and_broker_restarts_change_no_final_update(broker, connect, start, tmp_path, real, kills, restarts):
+def test_kills_and_broker_restarts_change_no_final_update(new_broker, connect, start, tmp_path, real, kills, restarts):
     source = (
         DATA / "pairs" / "btc_three_venues.parquet" if real else write_csv(tmp_path / "t.csv", pair_ticks(8000, 86_400))
     )
-    pair, rng, monitor = ["HYPERLIQUID", "BINANCE"] if real else ["A", "H"], random.Random(0), connect(broker)
+    pair, rng, broker = ["HYPERLIQUID", "BINANCE"] if real else ["A", "H"], random.Random(0), new_broker().start()
     flags = [
         "run",
         "--mqtt",
         broker.url,
         "--pair",
         *pair,
-        "--estimator",
-        "auto",
-        "--estimator",
-        "siml",
+        *"--estimator auto --estimator siml".split(),
         "--state",
         tmp_path / "s",
     ]
+    monitor, speed = connect(broker), 86_400 / (4.5 * (kills + restarts))
     service = start(*flags).wait_for("connected")
-    publisher = start("publish", source, "--mqtt", broker.url, "--speed", 86_400 / (4.5 * (kills + restarts))).wait_for(
-        "connected"
-    )
+    publisher = start("publish", source, "--mqtt", broker.url, "--speed", speed).wait_for("connected")
     for event in rng.sample(["kill"] * kills + ["restart"] * restarts, kills + restarts):
         time.sleep(rng.uniform(0.3, 4))
         if event == "kill":
@@ -65,6 +61,34 @@ def test_kills_and_broker_restarts_change_no_final_update(broker, connect, start
     assert finals(monitor.updates) == finals(expected)
     counts = monitor.until_read(209_584 if real else 1)
     print(f"\n{len(expected):,} final updates equal; {sum(u['final'] for u in monitor.updates):,} delivered; {counts}")
+
+
+@pytest.mark.long
+def test_kills_with_a_leg_on_each_of_two_brokers(new_broker, connect, start, tmp_path):
+    """Ticks come at the wall clock's pace, so that each restart finds a backlog on both."""
+    brokers, rng = [new_broker().start() for _ in "AH"], random.Random(0)
+    clients = dict(zip("AH", map(connect, brokers), strict=True))
+    (config := tmp_path / "c.toml").write_text(f'every = "1s"\nwindow = "20s"\n[[feeds]]\nurl = "{brokers[1].url}"\n')
+    flags = ["run", "--config", config, "--mqtt", brokers[0].url, "--pair", "A", "H", "--state", tmp_path / "s"]
+    service = start(*flags).wait_for("connected", 2)
+    ticks, kills, kill_at = as_dicts(pair_ticks(4000, 80, start=time.time_ns())), 0, time.monotonic() + 3
+    for one in ticks:
+        time.sleep(max(one["ts"] - time.time_ns(), 0) / 1e9)
+        clients[one["symbol"]]._client.publish("ticks/all", orjson.dumps(one), 1)
+        if time.monotonic() > kill_at:
+            service.process.kill()
+            service.process.wait()
+            service, kills, kill_at = start(*flags), kills + 1, time.monotonic() + rng.uniform(1, 9)
+    counts, expected = (
+        clients["A"].until_read(len(ticks)),
+        rtvol.Engine([("A", "H")], every="1s", windows="20s").push(ticks),
+    )
+    until(lambda: len(finals(clients["A"].updates)) >= len(expected))
+    found = [{key: value for key, value in row if key != "caution"} for row in sorted(finals(clients["A"].updates))]
+    assert counts["dropped"] == {} and found == [
+        pytest.approx({key: getattr(u, key) for key in found[0]}, rel=1e-8) for u in expected
+    ]
+    print(f"\n{len(expected):,} final updates equal after {kills} kills; {counts}")
 
 
 @pytest.mark.parametrize("qos", [0, 1])

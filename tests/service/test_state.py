@@ -115,7 +115,7 @@ def later_format(folder):
     [
         (lambda folder: flip(newest(folder, "journal"), -9000), {}, "journal.*is damaged.*Nothing was changed"),
         (lambda folder: [flip(path, 40) for path in folder.glob("checkpoint*")], {}, "no sound checkpoint"),
-        (later_format, {}, "format 2.*upgrade rtvol"),
+        (later_format, {}, "format 3.*upgrade rtvol"),
         (lambda folder: None, {"sample": "1s"}, "sample = refresh, and now it is 1s"),
         (lambda folder: None, {"clean": False}, "clean = True"),
     ],

@@ -78,7 +78,7 @@ def test_five_hundred_pairs_sort_filter_and_open_behind_a_token(page, monkeypatc
     port, one = free_port(), pair_ticks(300, 300)
     pipeline = Pipeline(job_of({"pairs": [(f"S{i}", "H") for i in range(500)], "lateness": "1h"} | {"http": "0"}))
     asset, hedge = (one.rows[one.rows["symbol"] == leg] for leg in (0, 1))
-    with serving(str(port), None, pipeline) as shown:
+    with serving(str(port), None, lambda: pipeline) as shown:
         list(pipeline.feed(Ticks(hedge, ["", "H"])))
         for i in range(500):
             list(pipeline.feed(Ticks.of(asset["ts"], 0, asset["price"] ** (1 + i / 100), [f"S{i}"])))

@@ -1,6 +1,7 @@
 """Ticks and prices for tests."""
 
 from datetime import datetime
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 import rtvol
 from rtvol.base.times import SECOND, instant_of
 from rtvol.research.simulation import Model, simulate
+from rtvol.ticks.batch import Ticks
 from validation.runner import DATA
 
 START = 1_772_461_800 * SECOND  # Monday 2026-03-02, 14:30 UTC
@@ -58,3 +60,22 @@ def finals(rows):
     """The distinct final updates, without the one field that follows the wall clock."""
     rows = [row if isinstance(row, dict) else row.to_dict() for row in rows]
     return {tuple((row | {"valid_until": None}).items()) for row in rows if row.get("final") and "asset" in row}
+
+
+NEW_YORK = {"hours": "09:30-16:00", "tz": "America/New_York"}
+
+
+def sessions(days, shape=1, gap=0.0, seed=0):
+    """One-minute closes of A and H in New York from 2026-01-05, with a hedge ratio of 0.5.
+
+    H's variance is 1e-8 times `shape` in each minute, and `gap` times the session's across each close.
+    """
+    rng, dates = np.random.default_rng(seed), np.busday_offset("2026-01-05", np.arange(days))
+    opens = np.array(
+        [instant_of(datetime.fromisoformat(f"{day}T09:30").replace(tzinfo=ZoneInfo(NEW_YORK["tz"]))) for day in dates]
+    )
+    variances = np.full(390, 1e-8) * shape
+    hedge, own = rng.standard_normal((2, days, 391)) * np.sqrt(np.append(gap * variances.sum(), variances))
+    levels = np.column_stack([(0.5 * hedge + 0.3 * own).cumsum(), hedge.cumsum()])
+    times = (opens[:, None] + np.arange(391) * 60 * SECOND).repeat(2)
+    return Ticks.of(times, np.arange(len(times)) % 2, 100 * np.exp(levels.ravel()), ["A", "H"])

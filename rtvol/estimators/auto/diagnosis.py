@@ -24,8 +24,8 @@ def noise_under(plain: Moments, signal: Moments, n: int) -> Moments:
 
 @stage
 def jump_share(returns: np.ndarray, variance: float) -> float:
-    jumps, total = jump_variation(returns)
-    return min(jumps / max(variance, jumps), 1.0) if jumps and total else 0.0
+    jumps = jump_variation(returns)
+    return jumps / max(variance, jumps) if jumps else 0.0
 
 
 @stage

@@ -4,15 +4,23 @@ import numpy as np
 import polars as pl
 
 from rtvol.base.errors import BadTick, RtvolError
-from rtvol.base.times import DAY, FOREVER, NEVER, SECOND
+from rtvol.base.times import DAY, FOREVER, HOUR, NEVER, SECOND
+from rtvol.feeds.files.table import Table
 from rtvol.ticks.stamps import StampReader, date_fields, split_clock
 
 # Without its seconds a stamp repeats for a whole minute, and is read once for all those rows.
 _SECONDS = r"^(?<head>[^:]*\d:\d\d:|\d{8}[ T_-]\d{4})(?<whole>[0-5]\d)(?:[.,:]?(?<part>\d+))?(?<tail>\D.*)?$"
+_PACKED = (5, 6, 8, 9, 11, 12, 14, 15)
 _EPOCH = r"^[0-9]{1,19}(\.[0-9]*)?$"
 
 
+_NO_DAYS = "^0(D| days )"  # a time of day as kdb+ and pandas write a span
+_NIGHT = r"(^|\s)(1[89]|2\d|0?[0-5]):\d\d"
+
+
 def _as_text(column: pl.Series) -> pl.Series:
+    if column.dtype == pl.Duration:
+        column = column.dt.total_nanoseconds().cast(pl.Time, strict=False)
     if column.dtype == pl.Time:
         return column.dt.to_string("%H:%M:%S%.9f")
     return column.dt.date().cast(pl.String) if column.dtype == pl.Datetime else column.cast(pl.String)
@@ -26,26 +34,49 @@ def _nanoseconds(digits: pl.Series) -> np.ndarray:
     return _integers(digits.str.slice(0, 9).str.pad_end(9, "0"), 0)
 
 
-def stamp_texts(times: pl.Series, dates: pl.Series | None, reader: StampReader) -> pl.Series:
-    """One column of stamps: a time of day is joined to its date."""
+def _unpacked(digits: pl.Series, longest: int) -> pl.Series:
+    """HHMMSS and its fraction, perhaps without a leading zero."""
+    return digits.str.zfill(-(-longest // 3) * 3).str.replace(r"^(..)(..)(..)", "$1:$2:$3.").str.strip_suffix(".")
+
+
+def _longest(texts: pl.Series) -> int:
+    return int(texts.filter(texts.str.contains(r"^\d+$")).str.len_chars().max() or 0)  # type: ignore[arg-type]
+
+
+def stamp_texts(times: pl.Series, dates: pl.Series | None, reader: StampReader, packed: bool = False) -> pl.Series:
+    """One column of stamps: a time of day is joined to its date. `packed` digits are a time of day if they can be."""
+    if times.dtype == pl.String and times.head(100).str.contains(_NO_DAYS).any():
+        times = times.str.replace(_NO_DAYS, "")
+    if dates is None and reader.scale is None and times.dtype != pl.Datetime:
+        packed = packed or (times.dtype == pl.String and times.head(100).str.contains(r"^0\d{14}$").any())
+        if packed and (longest := _longest(_as_text(times))) in _PACKED:
+            return _unpacked(_as_text(times), longest)
     if dates is None or times.dtype == pl.Datetime:
-        return _as_text(times) if times.dtype == pl.Time else times
+        return _as_text(times) if times.dtype in (pl.Time, pl.Duration) else times
     texts = _as_text(times)
     if texts.str.contains(r"^\d\d?:\d\d").any():
         days = _as_text(dates).str.replace(r"[ T]00:00(:00)?$", "")
         return days + " " + texts
-    lengths = texts.filter(texts.str.contains(r"^\d+$")).str.len_chars()
-    longest = int(lengths.max() or 0)  # type: ignore[arg-type]
-    if reader.scale is None and longest in (5, 6, 8, 9, 11, 12, 14, 15):  # HHMMSS and its fraction
-        return (
-            _as_text(dates)
-            + " "
-            + texts.str.zfill(-(-longest // 3) * 3).str.replace(r"^(..)(..)(..)", "$1:$2:$3.").str.strip_suffix(".")
-        )
+    if (longest := _longest(texts)) in _PACKED and reader.scale is None:
+        return _as_text(dates) + " " + _unpacked(texts, longest)
     counts = texts.cast(pl.Int64, strict=False)
     if reader.scale and longest and (counts < 2 * DAY // reader.scale).all():
         return _as_text(dates) + " " + _as_text((counts * reader.scale).cast(pl.Time, strict=False))
     return times
+
+
+def adjusted(stamps: np.ndarray, table: Table) -> np.ndarray:
+    """With the columns that some vendors keep apart: milliseconds, and the hours that local time is ahead."""
+    if table.layout.trading_day and _as_text(table.frame[str(table.layout.roles["ts"])]).str.contains(_NIGHT).any():
+        raise RtvolError(
+            "it has a night session, whose TradingDay is not its date; add the ActionDay column, or name the "
+            "calendar date's with --columns date=NAME"
+        )
+    for role, unit in (("millis", 10**6), ("offset", -HOUR)):
+        if (column := table.column(role)) is not None:
+            shift = (column.cast(pl.Float64, strict=False).fill_null(0).to_numpy() * unit).round().astype(np.int64)
+            stamps = np.where((stamps > 0) & ((stamps % SECOND == 0) | (unit < 0)), stamps + shift, stamps)
+    return stamps
 
 
 def date_order(texts: pl.Series) -> str | None:

@@ -28,6 +28,8 @@ class Shape(NamedTuple):
 
 
 def _cells(line: str, separator: str) -> list[str]:
+    if separator == " " and '","' in line:  # its spaces are inside quoted names
+        return []
     try:
         return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
     except csv.Error:
@@ -70,6 +72,8 @@ def sniff(lines: list[str], name: str, chosen: Mapping[str, str], symbol: str | 
     rows_only = [row for _, row in data]
     if not score and not chosen and (known := vendors.headerless(rows_only, name)):
         return Shape(separator, data[0][0], known)
+    if stacked := _stacked_names([_cells(line, separator) for line in lines[: data[0][0] if data else 0]]):
+        return Shape(separator, data[0][0], layout_of(stacked, chosen, symbol, name, 0))
     if header is not None and (score or len(_cells(lines[header], separator)) == len(rows_only[0])):
         names = _cells(lines[header].lstrip("#"), separator)
         if rows_only and all(len(row) == len(names) + 1 and row[-1] for row in rows_only):
@@ -80,7 +84,7 @@ def sniff(lines: list[str], name: str, chosen: Mapping[str, str], symbol: str | 
             if rows_only and all(_TIME.fullmatch("".join(r[c : c + 1])) for r in rows_only[:9])
         ]
         layout = layout_of(names, chosen, symbol, name, times[0] if len(times) == 1 else None)
-        return Shape(separator, header + 1, vendors.adjust(layout, chosen))
+        return Shape(separator, header + 1, vendors.adjust(layout, chosen, name))
     if "ts" in chosen:
         names = [""] * max(map(len, rows_only))
         return Shape(separator, data[0][0], layout_of(names, chosen, symbol, name))
@@ -88,6 +92,16 @@ def sniff(lines: list[str], name: str, chosen: Mapping[str, str], symbol: str | 
         f"{name} has no header, and is in no known layout (line {data[0][0] + 1}: {lines[data[0][0]][:60]!r}); "
         "say which column is which, such as --columns ts=1,price=2"
     )
+
+
+def _stacked_names(head: list[list[str]]) -> list[str] | None:
+    """A row of fields and one of tickers, as pandas writes yfinance's frames, as the names of its columns."""
+    rows = [row for row in head if len(row) > 1 and all(row[1:])][-2:]
+    if len(rows) < 2 or len(rows[0]) != len(rows[1]) or not any("Close" in row for row in rows):
+        return None
+    if {rows[0][0], rows[1][0]} not in ({"Price", "Ticker"}, {""}):
+        return None
+    return ["Datetime", *(f"('{upper}', '{lower}')" for upper, lower in zip(rows[0][1:], rows[1][1:], strict=True))]
 
 
 def _name_extra_column(names: list[str], rows: list[list[str]], name: str) -> list[str]:

@@ -15,6 +15,8 @@ from rtvol.feeds.files.table import Table
 from rtvol.ticks.messages import parse
 from rtvol.ticks.recording import read_header
 
+_ENCLOSING = ("trades", "quotes", "results")
+
 
 def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     flat = {}
@@ -23,6 +25,20 @@ def _flat(record: dict[str, Any], prefix: str = "") -> dict[str, Any]:
             _flat(value, f"{prefix}{key}.") if type(value) is dict and len(prefix) < 200 else {prefix + key: value}
         )
     return flat
+
+
+def enclosed(reply: Mapping[str, Any]) -> list[dict[str, Any]] | None:
+    """The ticks of an API's reply, such as {"trades": {"STK": [...]}} or {"symbol": "STK", "trades": [...]}."""
+
+    def is_ticks(value: Any) -> bool:
+        return type(value) is list and all(type(item) is dict for item in value)
+
+    for key in _ENCLOSING:
+        if isinstance(value := reply.get(key), Mapping) and value and all(map(is_ticks, value.values())):
+            return [{"symbol": symbol} | tick for symbol, ticks in value.items() for tick in ticks]
+        if value and is_ticks(value) and (symbol := reply.get("symbol") or reply.get("ticker")):
+            return [{"symbol": symbol} | tick for tick in value]
+    return None
 
 
 def _records(
@@ -36,6 +52,8 @@ def _records(
         except BadTick:
             broken += [number] if line.strip() else []
             continue
+        if type(message) is dict and not message.keys().isdisjoint(_ENCLOSING):
+            message = enclosed(message) or message
         for record in message if type(message) is list else (message,):
             if type(record) is not dict:
                 broken.append(number)
@@ -80,7 +98,9 @@ def tables(
     for start, text in remaining:
         lines = list(enumerate(text.split("\n"), start))
         opening = text.lstrip().partition("\n")[0].rstrip()
-        if start == 1 and opening.startswith("[") and not opening.endswith("]"):  # one array over many lines
+        if start == 1 and (
+            opening == "{" or (opening.startswith("[") and not opening.endswith("]"))
+        ):  # one value over many lines
             while len(text) <= limits.MESSAGE_BYTES and (more := next(remaining, None)):
                 text += more[1]
             try:

@@ -13,12 +13,16 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import IO, Any, NamedTuple
+from urllib.parse import unquote
 
 import zstandard
 
 from rtvol.base import limits
 from rtvol.base.errors import RtvolError
+
+_NOT_DATA = ("_SUCCESS", "_metadata", "_common_metadata", "_job.rtv", "_committed", "_started")
 
 
 class Source(NamedTuple):
@@ -53,10 +57,19 @@ def expand(arguments: Iterable[str | os.PathLike[str]]) -> list[Source]:
     return list(dict.fromkeys(sources))
 
 
+def partitions(path: str) -> dict[str, str]:
+    """What the folders of a partitioned data set say of a file, as in symbol=AAA/part-0.parquet."""
+    parts = (folder.split("=", 1) for folder in Path(path).parts[:-1] if "=" in folder)
+    return {unquote(key): unquote(value) for key, value in parts if value != "__HIVE_DEFAULT_PARTITION__"}
+
+
 def _matches(pattern: str) -> list[str]:
     if os.path.isdir(pattern):
-        pattern = os.path.join(glob.escape(pattern), "*")
-    elif pattern == "-" or os.path.exists(pattern):
+        inside = sorted(glob.glob(os.path.join(glob.escape(pattern), "*")))
+        parted = [path for path in inside if os.path.isdir(path) and "=" in os.path.basename(path)]
+        files = [path for path in inside if os.path.isfile(path) and not os.path.basename(path).startswith(_NOT_DATA)]
+        return files + [path for folder in parted if not os.path.islink(folder) for path in _matches(folder)]
+    if pattern == "-" or os.path.exists(pattern):
         return [pattern]
     return sorted(path for path in glob.glob(pattern, recursive=True) if os.path.isfile(path))
 
@@ -142,12 +155,12 @@ def members(source: Source, file: IO[bytes]) -> Iterator[Callable[[], Stream]]:
     """For each file in the source, a function that opens it from its start."""
     name, size = "stdin" if source.path == "-" else source.path, file.seek(0, os.SEEK_END)
     file.seek(0)
+
+    def whole() -> Stream:
+        file.seek(0)
+        return _unpacked(file, name, size, source.path if os.path.isfile(source.path) else None)
+
     if file.read(4) != b"PK\x03\x04":
-
-        def whole() -> Stream:
-            file.seek(0)
-            return _unpacked(file, name, size, source.path if os.path.isfile(source.path) else None)
-
         yield whole
         return
     unreadable = (*_DAMAGE, NotImplementedError, RuntimeError, ValueError)
@@ -155,8 +168,13 @@ def members(source: Source, file: IO[bytes]) -> Iterator[Callable[[], Stream]]:
         archive = zipfile.ZipFile(file)
     except unreadable as error:
         raise RtvolError(f"{name} is damaged or cut short: {error}") from None
+    if "xl/workbook.xml" in archive.namelist():
+        if sum(entry.file_size for entry in archive.infolist()) > limits.SHEET_BYTES:
+            raise RtvolError(f"{name} unpacks to over the limit of {limits.SHEET_BYTES:,} bytes; save it as CSV")
+        yield whole
+        return
     if "[Content_Types].xml" in archive.namelist() or "mimetype" in archive.namelist():
-        raise RtvolError(f"{name} is a spreadsheet or a document; save it as CSV")
+        raise RtvolError(f"{name} is a spreadsheet or a document; save it as CSV or .xlsx")
     entries = [e for e in archive.infolist() if not (e.filename.endswith("/") or "__MACOSX" in e.filename)]
     entries = [e for e in entries if not os.path.basename(e.filename).startswith(".")]
     tables = [e for e in entries if not e.filename.lower().endswith((".txt", ".md", ".checksum"))]

@@ -1,5 +1,6 @@
 """What no general rule can tell: the habits of particular vendors."""
 
+import os
 import re
 from collections.abc import Mapping, Sequence
 from statistics import median
@@ -31,7 +32,7 @@ _HEADERLESS = [
         {"id": 0, "price": 1, "ts": 4},
     ),
     _Headerless(
-        "HistData", [r"\d{8} \d{9}", _NUMBER, _NUMBER, _WHOLE], {"ts": 0, "bid": 1, "ask": 2}, {"tz": "UTC-05:00"}
+        "HistData", [r"\d{8} \d{9}", _NUMBER, _NUMBER, _WHOLE], {"ts": 0, "bid": 1, "ask": 2}, {"usual_tz": "UTC-05:00"}
     ),
     _Headerless(
         "Kraken history", [r"\d{10}(?:[.,]\d+)?", _NUMBER, _NUMBER, "[bs]?", "[lm]?", "", r"\d*"], {"ts": 0, "price": 1}
@@ -68,6 +69,10 @@ def _price_then_volume(rows: list[Sequence[str]]) -> bool:
     return steady < 0.05 and apart > 0.2 and steady_volume > max(steady, 0.01)
 
 
+def _day_in(name: str) -> str | None:
+    return next(reversed(re.findall(r"(?<!\d)(?:19|20)\d{6}(?!\d)", name)), None)
+
+
 def headerless(rows: list[list[str]], name: str) -> Layout | None:
     """The vendor's layout that nearly all these rows fit."""
     for vendor, patterns, roles, habits in _HEADERLESS:
@@ -75,23 +80,32 @@ def headerless(rows: list[list[str]], name: str) -> Layout | None:
         if len(fitting) < max(0.8 * len(rows), 1) or (vendor == "Kraken history" and not _price_then_volume(fitting)):
             continue
         layout = Layout([""] * len(patterns), dict(roles), vendor=vendor, **habits)
-        if habits is _LEAN and (days := re.findall(r"(?<!\d)(?:19|20)\d{6}(?!\d)", name)):
-            layout.day = days[-1]
+        layout.day = _day_in(name) if habits is _LEAN else None
         return layout
     return None
 
 
-def adjust(layout: Layout, chosen: Mapping[str, str]) -> Layout:
+def adjust(layout: Layout, chosen: Mapping[str, str], source: str = "") -> Layout:
     """Apply the habits of the vendor whose header this is."""
-    keys = {plain(name) for name in layout.names}
+    columns = {plain(name): column for column, name in enumerate(layout.names)}
+    keys = set(columns)
 
     def ignore(role: str) -> None:
         if role not in chosen:
             layout.roles.pop(role, None)
 
+    if {"tsevent", "rtype"} <= keys:
+        layout.vendor, layout.divisor = "Databento", None
     if {"bidpx00", "askpx00"} <= keys and "bid" in layout.roles:
         layout.vendor = "Databento book"
         ignore("price")  # the order's, not the market's
+        if "tsrecv" in keys and "action" not in keys and "rtype" in keys and "ts" not in chosen:
+            layout.roles["ts"] = columns["tsrecv"]  # in sampled quotes, ts_event is the last trade's
+    elif "trade" in layout.roles and ({"updatetime", "lastprice"} <= keys or "最新价" in keys) and "bid" not in chosen:
+        layout.vendor, layout.zone_hint = "CTP", "Asia/Shanghai"  # at a price limit one side of its book is empty
+        layout.roles["price"] = layout.roles.pop("trade")
+        for role in ("bid", "ask", "venue"):
+            layout.roles.pop(role, None)
     elif {"gmttime", "askvolume"} <= keys or {"localtime", "askvolume"} <= keys:
         layout.vendor, layout.date_order = "Dukascopy", "dmy"
     elif "siptimestamp" in keys:
@@ -99,5 +113,6 @@ def adjust(layout: Layout, chosen: Mapping[str, str]) -> Layout:
         ignore("id")  # unique only within one exchange
     elif keys & {"trscond", "salecondition", "symroot", "ofrsiz"} or {"cond", "corr", "ex"} <= keys:
         layout.vendor, layout.zone_hint = "TAQ", "America/New_York"
+        layout.packed_clock, layout.day = True, None if "date" in layout.roles else _day_in(os.path.basename(source))
         ignore("id")
     return layout

@@ -1,5 +1,6 @@
-"""The board in Prometheus' text format. A value that is null has no sample."""
+"""The latest updates and status in Prometheus' text format. A value that is null has no sample."""
 
+import re
 from collections.abc import Iterable, Iterator
 from datetime import datetime
 from typing import Any
@@ -30,7 +31,8 @@ _FIELDS = {
     "jump": ("jump", "1 if the window holds a jump"),
 }
 _STATUSES = ["ok", "warming_up", "stale", "degenerate", "closed"]
-_PORTFOLIO = ["vol", "var", "hedge_contracts", "hedged_vol", "hedged_var"]
+_PORTFOLIO = ["vol", "var", "hedge_contracts", "hedged_vol", "hedged_var", "es", "breaches", "scored"]
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")  # the format has an escape only for the line feed
 
 Samples = Iterable[tuple[list[str], Any]]
 
@@ -40,8 +42,8 @@ def _family(name: str, text: str, labels: list[str], samples: Samples) -> Metric
         f"rtvol_{name}", text, labels=labels
     )
     for values, value in samples:
-        if value is not None:
-            family.add_metric(values, float(value))
+        if isinstance(value, int | float):
+            family.add_metric([_CONTROL.sub(lambda found: repr(found[0])[1:-1], one) for one in values], float(value))
     return family
 
 
@@ -55,13 +57,26 @@ class _Scrape:
             yield _family(name, text, SERIES, ((labels, row[field]) for labels, row in rows))
         states = (([*labels, status], row["status"] == status) for labels, row in rows for status in _STATUSES)
         yield _family("status", "1 for the series' status", [*SERIES, "status"], states)
+        yield _family(
+            "caution", "1 if the update has a caution", SERIES, ((labels, bool(row["caution"])) for labels, row in rows)
+        )
         times: Samples = [([], datetime.fromisoformat(row["time"]).timestamp()) for _, row in rows[:1]]
         yield _family("update_time_seconds", "the latest update's time", [], times)
         yield _family(
             "alerts_firing", "alerts that have fired and not cleared", [], [([], len(self._snapshot["firing"]))]
         )
-        for name in _PORTFOLIO if (book := self._snapshot["portfolio"]) else ():
-            yield _family(f"portfolio_{name}", f"the portfolio's {name}", [], [([], book[name])])
+        books = self._snapshot["portfolios"]
+        for name in _PORTFOLIO if books else ():
+            family = _family(
+                f"portfolio_{name}",
+                f"the portfolio's {name}",
+                ["portfolio"],
+                (([book["name"] or ""], book[name]) for book in books),
+            )
+            for sample in family.samples:  # the one with no name has no label
+                if not sample.labels["portfolio"]:
+                    sample.labels.clear()
+            yield family
         yield from self._service(self._snapshot["status"])
 
     def _service(self, status: dict[str, Any]) -> Iterator[Metric]:
@@ -74,6 +89,11 @@ class _Scrape:
         yield _family(
             "lag_seconds", "from the last batch's arrival until it was used", [], [([], status.get("lag_s") or 0)]
         )
+        problems = status.get("problems", [])
+        yield _family("problems", "how many problems the status lists", [], [([], len(problems))])
+        yield _family("problem", "1 for each problem", ["problem"], (([text], 1) for text in dict.fromkeys(problems)))
+        delays = (([symbol], delay) for symbol, delay in counts.get("delays_s", {}).items())
+        yield _family("symbol_delay_seconds", "how far a symbol's ticks come behind the others'", ["symbol"], delays)
         yield _family("overloaded", "1 while ticks come too fast", [], [([], status.get("overloaded", False))])
         feeds = [([str(place), feed["name"]], feed["connected"]) for place, feed in enumerate(status.get("feeds", []))]
         yield _family("feed_connected", "1 while the feed is connected", ["number", "feed"], feeds)

@@ -5,21 +5,37 @@ import hashlib
 from importlib.resources import files
 from typing import Any
 
+import numpy as np
 import orjson
 
-from rtvol.records.update import Update
+from rtvol.base.times import offset_of
+from rtvol.config.settings import Settings
+from rtvol.records.table import UpdateTable
 
 _CHARTED = ["asset_vol", "hedge_vol", "hedge_ratio"]
 PATH_COLUMNS = ["ms", "ok", *(name + end for name in _CHARTED for end in ("", "_lo", "_hi", "_plain"))]
 
 
-def path_point(time: int, update: Update, plain: Update | None) -> list[float | None]:
-    """One update as a row of PATH_COLUMNS."""
-    values, beside = vars(update), vars(plain) if plain else {}
-    point: list[float | None] = [time // 10**6, float(update.status == "ok")]
-    for name in _CHARTED:
-        point += values[name], values[f"{name}_lo"], values[f"{name}_hi"], beside.get(name)
-    return point
+def path_points(time: int, table: UpdateTable, plain: UpdateTable | None) -> np.ndarray:
+    """Each update as a row of PATH_COLUMNS. `plain` has the `rv` beside each."""
+    points = np.full((len(table), len(PATH_COLUMNS)), np.nan)
+    points[:, 0], points[:, 1] = time // 10**6, 1
+    points[[place for place, words in table.words.items() if words[0] != "ok"], 1] = 0
+    for column, name in enumerate(PATH_COLUMNS[2:], 2):
+        if source := plain if name.endswith("_plain") else table:
+            points[:, column] = source.numbers[name.removesuffix("_plain")]
+    return points
+
+
+def page_settings(settings: Settings) -> dict[str, Any]:
+    """What a page needs to show times and units as the market has them."""
+    fixed = offset_of(settings.zone)
+    return {
+        "zone": settings.zone,
+        "offset_ms": None if fixed is None else fixed // 10**6,
+        "differences": settings.differences,
+        "multiplied": list(settings.multipliers),
+    }
 
 
 def _part(name: str) -> str:
@@ -28,7 +44,8 @@ def _part(name: str) -> str:
 
 def assemble(name: str, data: dict[str, Any]) -> str:
     """Users' text reaches a page only as JSON, and the page's policy lets no script run but its own."""
-    script = "\n".join(['"use strict";', _part("common.js"), _part("charts.js"), _part(f"{name}.js")])
+    parts = ["common", "charts", *["risk"] * (name == "dashboard"), name]
+    script = "\n".join(['"use strict";', *(_part(f"{part}.js") for part in parts)])
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; script-src 'sha256-{digest}'; "
     policy += "style-src 'unsafe-inline'; connect-src 'self'; img-src data:"

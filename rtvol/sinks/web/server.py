@@ -12,7 +12,8 @@ from typing import Any
 import orjson
 from aiohttp import web
 
-from rtvol.base.errors import RtvolError, log
+from rtvol.base.errors import RtvolError, log, unknown
+from rtvol.records.update import SERIES
 from rtvol.risk.pipeline import Pipeline
 from rtvol.sinks.web.metrics import exposition
 from rtvol.sinks.web.pages import assemble
@@ -59,9 +60,11 @@ def application(shown: WebState, token: str | None) -> web.Application:
     def check(reasons: list[str]) -> web.Response:
         return web.Response(status=503 if reasons else 200, text="\n".join(reasons or ["ok"]) + "\n")
 
-    def state(request: web.Request) -> web.Response:
-        place = request.query.get("history", "")[:9]
-        return json(shown.snapshot() | {"history": shown.history(int(place)) if place.isdecimal() else []})
+    def history(request: web.Request) -> web.Response:
+        asked = {name: request.query[name] for name in SERIES if name in request.query}
+        if others := sorted(request.query.keys() - {*SERIES, "token"}):
+            raise web.HTTPBadRequest(text=f"{unknown('parameter', others[0], SERIES)}\n")
+        return json(shown.history(asked))
 
     routes: dict[str, Callable[[web.Request], web.Response]] = {
         "/": lambda _: web.Response(text=page, content_type="text/html"),
@@ -72,7 +75,11 @@ def application(shown: WebState, token: str | None) -> web.Application:
         "/readyz": lambda _: check(shown.unready()),
         "/api/updates": lambda _: json(shown.snapshot()["updates"]),
         "/api/status": lambda _: json(shown.status),
-        "/dashboard-state": state,
+        "/api/history": history,
+        "/api/portfolio": lambda _: json(shown.books),
+        "/api/alerts": lambda _: json(shown.alerts),
+        "/api/matrix": lambda _: json(shown.matrices),
+        "/dashboard-state": lambda request: json(shown.page_state(request.query.get("history", ""))),
     }
 
     async def handle(request: web.Request) -> web.Response:
@@ -97,7 +104,8 @@ def _listen(address: str, token: str | None) -> socket.socket:
 
 
 @contextmanager
-def serving(address: str, token_file: str | None, pipeline: Pipeline) -> Iterator[WebState]:
+def serving(address: str, token_file: str | None, pipeline: Callable[[], Pipeline]) -> Iterator[WebState]:
+    """`pipeline` gives the one that is running, which a reload replaces."""
     token = secret(token_file, "RTVOL_HTTP_TOKEN") or None
     shown, loop = WebState(pipeline), asyncio.new_event_loop()
     runner = web.AppRunner(application(shown, token), access_log=None, shutdown_timeout=0.5)

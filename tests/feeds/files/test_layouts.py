@@ -258,7 +258,7 @@ REFUSED = {
     "not readable Parquet": b"PAR1 and no more",
     "save it as CSV": zipped(mimetype=""),
     "line 2: longer than the limit": "ts,price\n" + "9" * (limits.LINE_BYTES + 1) + "\n",
-    "format 2": '{"rtvol_recording": 2}\n',
+    "format 3": '{"rtvol_recording": 3}\n',
 }
 
 

@@ -1,13 +1,15 @@
 const POLL_MS = 500, TIMEOUT_MS = 3000;
-const TROUBLE_FIRST = ["expired", "stale", "degenerate", "warming_up", "closed", "ok"];
+const TROUBLE_FIRST = ["expired", "stale", "degenerate", "warming_up", "caution", "closed", "ok"];
+const state = (row) => (row.status === "ok" && row.caution ? "caution" : row.status);
+const names = (row) => JSON.stringify([row.asset, row.hedge, row.window, row.estimator]);
 const oldest = (row) => (row.asset_age_s == null ? null : Math.max(row.asset_age_s, row.hedge_age_s || 0));
 const COLUMNS = [
   { key: "pair", head: "Pair", value: pairName, text: true },
   { key: "window", head: "Window", text: true },
   { key: "estimator", head: "Estimator", text: true },
-  { key: "status", head: "Status", value: (row) => TROUBLE_FIRST.indexOf(row.status), format: (rank) => TROUBLE_FIRST[rank].replace("_", " "), text: true },
-  { key: "asset_vol", head: "Asset vol", format: percent },
-  { key: "hedge_vol", head: "Hedge vol", format: percent },
+  { key: "status", head: "Status", value: (row) => TROUBLE_FIRST.indexOf(state(row)), format: (rank) => TROUBLE_FIRST[rank].replace("_", " "), text: true },
+  { key: "asset_vol", head: "Asset vol", format: vol },
+  { key: "hedge_vol", head: "Hedge vol", format: vol },
   { key: "corr", head: "Corr", format: ratio },
   { key: "hedge_ratio", head: "Hedge ratio", format: ratio },
   { key: "width", head: "±", value: (row) => (row.hedge_ratio_lo == null ? null : (row.hedge_ratio_hi - row.hedge_ratio_lo) / 2), format: ratio },
@@ -15,7 +17,7 @@ const COLUMNS = [
 ].map((column) => ({ value: (row) => row[column.key], format: String, ...column }));
 
 const token = new URLSearchParams(location.search).get("token");
-const view = { state: null, heardAt: null, chosen: 0, sort: null, descending: false, lines: [] };
+const view = { state: null, heardAt: null, chosen: "", sort: null, descending: false, lines: [] };
 
 function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
@@ -35,9 +37,9 @@ function showTable() {
   }
   rows.forEach((row, place) => {
     const line = view.lines[place];
-    line.className = row.status + (place === view.chosen ? " chosen" : "");
-    line.title = row.reason || "";
-    line.hidden = !`${pairName(row)} ${row.window} ${row.estimator} ${row.status}`.toLowerCase().includes(wanted);
+    line.className = state(row) + (names(row) === view.chosen ? " chosen" : "");
+    line.title = [row.reason, row.caution].filter(Boolean).join("; ");
+    line.hidden = !`${pairName(row)} ${row.window} ${row.estimator} ${state(row)}`.toLowerCase().includes(wanted);
     COLUMNS.forEach((column, i) => setText(line.cells[i].firstChild, column.format(column.value(row))));
   });
   const order = rows.map((_, place) => place);
@@ -50,53 +52,26 @@ function showTable() {
 }
 
 function showDetail() {
-  const row = view.state.updates[view.chosen];
+  const row = view.state.updates.find((one) => names(one) === view.chosen);
+  byId("detail").hidden = byId("series").hidden = !row && !!(view.state.portfolio || view.state.map);
   if (!row) return;
   setText(byId("title"), `${pairName(row)} · ${row.window} · ${row.estimator}`);
   byId("detail").className = row.status;
-  byId("state").replaceChildren(element("span", `pill ${row.status}`, row.status.replace("_", " ")));
+  byId("state").replaceChildren(pill(row.status));
+  showCaution(byId("caution"), row.caution);
   byId("reason").hidden = !row.reason;
   setText(byId("reason"), row.reason || "");
   const paired = row.hedge == null ? [] : [
-    tile(`${row.hedge} vol`, percent(row.hedge_vol), band(row, "hedge_vol", percent)),
-    tile("Correlation", ratio(row.corr), band(row, "corr", ratio)),
-    tile("Hedge ratio", ratio(row.hedge_ratio), band(row, "hedge_ratio", ratio)),
+    bandedTile(`${row.hedge} vol`, row, "hedge_vol", vol),
+    bandedTile("Correlation", row, "corr", ratio),
+    bandedTile("Hedge ratio", row, "hedge_ratio", ratio),
     tile("Hedge units", ratio(row.hedge_units), "to sell, per unit"),
   ];
-  byId("tiles").replaceChildren(tile(`${row.asset} vol`, percent(row.asset_vol), band(row, "asset_vol", percent)), ...paired);
-  setText(byId("explanation"), [`${whole(row.n)} returns`, explanation(row)].filter(Boolean).join(" · "));
-  drawPaths(byId("volatility"), byId("hedge-ratio"), view.state.history, row);
-}
-
-function showHealth({ status, alerts, firing, portfolio }) {
-  const item = (kind, word, text) => element("li", "", element("span", `pill ${kind}`, word), " " + text);
-  const link = (part, more) => item(part.connected ? "ok" : "stale", part.connected ? "up" : "down", more);
-  const counts = status.counts || { dropped: {} };
-  const dropped = Object.entries(counts.dropped).map(([reason, n]) => `${reason.replaceAll("_", " ")} ${whole(n)}`);
-  byId("health").replaceChildren(
-    ...(status.feeds || []).map((feed) => link(feed, `from ${feed.name}`)),
-    ...(status.sinks || []).map((sink) => link(sink, `to ${sink.name}${sink.dropped ? `, ${whole(sink.dropped)} lost` : ""}`)),
-    element("li", "", `${whole(counts.read)} ticks read, ${whole(counts.used)} used`),
-    element("li", "", `Dropped: ${dropped.join(", ") || "none"}`),
-    ...(status.lag_s == null ? [] : [element("li", "", `Engine lag ${whole(1000 * status.lag_s)} ms`)]),
-  );
-  const key = (alert) => JSON.stringify([alert.rule, alert.asset, alert.hedge, alert.window, alert.estimator]);
-  const active = firing.map((one) => alerts.find((alert) => key(alert) === key(one)) || { ...one, state: "firing", message: pairName(one) });
-  const lines = [...active, ...alerts.filter((alert) => alert.state === "cleared")].slice(0, 50).map((alert) =>
-    item(alert.state === "firing" ? "stale" : "closed", alert.state, `${alert.time ? alert.time.slice(11, 19) + " " : ""}${alert.rule} · ${alert.message}`));
-  byId("alerts").replaceChildren(...(lines.length ? lines : [element("li", "muted", "None")]));
-  byId("portfolio").hidden = !portfolio;
-  if (!portfolio) return;
-  const hedged = portfolio.hedge == null ? [] : [
-    tile(`Hedge in ${portfolio.hedge}`, portfolio.hedge_contracts == null ? "–" : `${portfolio.hedge_contracts > 0 ? "buy" : "sell"} ${whole(Math.abs(portfolio.hedge_contracts))}`, "contracts"),
-    tile("VaR, hedged", whole(portfolio.hedged_var), `vol ${whole(portfolio.hedged_vol)}`),
-  ];
-  byId("portfolio").replaceChildren(
-    element("div", "section-head", element("h2", "", "Portfolio"), element("span", `pill ${portfolio.status}`, portfolio.status.replace("_", " "))),
-    element("div", "tiles", tile("Net value", whole(portfolio.net_value), `gross ${whole(portfolio.gross_value)}`), tile("Annual vol", whole(portfolio.vol)),
-      tile("VaR", whole(portfolio.var), `${percent(portfolio.confidence)}, ${portfolio.horizon}`), ...hedged),
-    element("p", "muted small", portfolio.reason || ""),
-  );
+  byId("tiles").replaceChildren(bandedTile(`${row.asset} vol`, row, "asset_vol", vol), ...paired);
+  const kind = view.state.forecasts.includes(row.window) && "a forecast: its bands are for what will be realised";
+  setText(byId("explanation"), [kind, `${whole(row.n)} returns`, explanation(row)].filter(Boolean).join(" · "));
+  setText(byId("zone"), zoneName());
+  drawPaths(byId("volatility"), byId("hedge-ratio"), view.state.history, row, view.state.beside);
 }
 
 function showConnection(lost) {
@@ -111,7 +86,7 @@ function showConnection(lost) {
   byId("connection").className = `pill ${lost ? "stale" : status.state === "online" ? "ok" : "closed"}`;
   setText(byId("connection"), lost ? "disconnected" : status.state === "online" ? "live" : status.state);
   document.title = lost ? "DISCONNECTED · rtvol" : stale ? "STALE · rtvol" : "rtvol";
-  if (rows.length) setText(byId("clock"), `as of ${moment(rows[0].time)} UTC${rows[0].final ? "" : ", repeated on a silent feed"}`);
+  if (rows.length) setText(byId("clock"), `as of ${moment(rows[0].time)} ${zoneName()}${rows[0].final ? "" : ", repeated on a silent feed"}`);
   setText(byId("summary"), `${rows.length} series` + (view.state && view.state.firing.length ? ` · ${view.state.firing.length} firing` : ""));
 }
 
@@ -119,10 +94,11 @@ async function refresh() {
   const asked = view.chosen;
   try {
     const headers = token ? { Authorization: `Bearer ${token}` } : {};
-    const reply = await fetch(`dashboard-state?history=${asked}`, { headers, signal: AbortSignal.timeout(TIMEOUT_MS) });
-    const state = await reply.json();
+    const reply = await fetch(`dashboard-state?history=${encodeURIComponent(asked)}`, { headers, signal: AbortSignal.timeout(TIMEOUT_MS) });
+    const heard = await reply.json();
     if (asked !== view.chosen) return;
-    [view.state, view.heardAt] = [state, Date.now()];
+    [view.state, view.heardAt, view.chosen] = [heard, Date.now(), heard.chosen ? JSON.stringify(heard.chosen) : ""];
+    for (const name of ["zone", "offset_ms", "differences", "multiplied"]) MARKET[name] = heard[name];
   } catch {
     return showConnection(true);
   }
@@ -132,17 +108,17 @@ async function refresh() {
   showConnection(false);
   showTable();
   showDetail();
-  showHealth(view.state);
+  for (const show of [showBooks, showMap, showHealth]) show(view.state);
 }
 
 function choose(place) {
-  view.chosen = place;
+  view.chosen = names(view.state.updates[place]);
   showTable();
   refresh();
 }
 
 byId("pairs").tHead.rows[0].append(...COLUMNS.map((column) => {
-  const head = element("th", column.text ? "text" : "", element("button", "", column.head));
+  const head = element("th", `${column.key}${column.text ? " text" : ""}`, element("button", "", column.head));
   head.onclick = () => {
     [view.descending, view.sort] = [view.sort === column && !view.descending, column];
     for (const other of head.parentNode.cells) other.removeAttribute("aria-sort");

@@ -9,7 +9,9 @@ const REASONS = {
   sale_condition: "not a regular-way trade",
   one_sided: "a quote with a side missing",
   future: "stamped far ahead of the rest",
-  late: "came after its time had passed",
+  late: "came out of its symbol's order",
+  stub_quote: "a placeholder, far from the other side",
+  order: "an order, not a trade",
   bad_price: "not a price above zero",
   bad_time: "no readable time",
 };
@@ -18,16 +20,15 @@ const line = (tag, cells, text) => element("tr", "", ...cells.map((cell, i) => e
 
 document.title = `${pairName(DATA)} · rtvol`;
 byId("title").textContent = pairName(DATA);
-byId("about").textContent = `${moment(DATA.from)} to ${moment(DATA.to)} UTC · ${DATA.files.join(", ")}`;
+byId("about").textContent = `${moment(DATA.from)} to ${moment(DATA.to)} ${zoneName()} · ${DATA.files.join(", ")}`;
 byId("tiles").append(
-  tile("Hedge ratio", ratio(main.hedge_ratio), band(main, "hedge_ratio", ratio)),
-  tile("Correlation", ratio(main.corr), band(main, "corr", ratio)),
-  tile(`${DATA.asset} vol`, percent(main.asset_vol), band(main, "asset_vol", percent)),
-  tile(`${DATA.hedge} vol`, percent(main.hedge_vol), band(main, "hedge_vol", percent)),
+  bandedTile("Hedge ratio", main, "hedge_ratio", ratio), bandedTile("Correlation", main, "corr", ratio),
+  bandedTile(`${DATA.asset} vol`, main, "asset_vol", vol), bandedTile(`${DATA.hedge} vol`, main, "hedge_vol", vol),
 );
+showCaution(byId("caution"), [...new Set(DATA.estimates.flatMap((row) => (row.caution || "").split("; ")))].filter(Boolean).join("; "));
 byId("explanation").textContent = [`By ${main.estimator}, on ${whole(main.n)} returns`, explanation(main), main.reason].filter(Boolean).join(" · ");
 byId("whole").textContent = `The whole period as one window, with ${level} intervals. Volatilities are annualised over ${DATA.year}. The intervals of rv and hy assume that there is no noise.`;
-byId("rolling").textContent = `${DATA.estimator} on a rolling window of ${DATA.window}, with ${level} bands. Shaded times were not ok. Times are UTC.`;
+byId("rolling").textContent = `${DATA.estimator} on a rolling window of ${DATA.window}, with ${level} bands. Shaded times were not ok, and a triangle marks a value off the scale. Drag across a chart to zoom. Times are ${zoneName()}.`;
 
 function whisker(row) {
   const ends = DATA.estimates.flatMap((one) => [one.hedge_ratio, one.hedge_ratio_lo, one.hedge_ratio_hi]).filter((v) => v != null);
@@ -38,11 +39,11 @@ function whisker(row) {
   return figure;
 }
 
-const withBand = (row, name, format) => element("span", "", format(row[name]), element("span", "note", " " + band(row, name, format)));
+const withBand = (row, name, format) => element("span", "", exact(row, name, format), element("span", "note", " " + band(row, name, format)));
 byId("estimates").append(
   line("th", ["Estimator", "Bandwidth", `${DATA.asset} vol`, `${DATA.hedge} vol`, "Correlation", "Hedge ratio", ""], [0, 2, 3, 4, 5, 6]),
   ...DATA.estimates.map((row) => line("td", [
-    row.estimator, whole(row.bandwidth), withBand(row, "asset_vol", percent), withBand(row, "hedge_vol", percent),
+    row.estimator, whole(row.bandwidth), withBand(row, "asset_vol", vol), withBand(row, "hedge_vol", vol),
     withBand(row, "corr", ratio), withBand(row, "hedge_ratio", ratio), row.reason || whisker(row),
   ], [0, 2, 3, 4, 5, 6])),
 );
@@ -55,20 +56,20 @@ byId("counts").append(
 );
 
 function draw() {
-  const moved = (leg) => DATA.prices.map((row) => row[leg] / DATA.prices[0][leg] - 1);
+  const moved = (leg) => DATA.prices.map((row) => (MARKET.differences ? row[leg] - DATA.prices[0][leg] : row[leg] / DATA.prices[0][leg] - 1));
   const from = (leg) => ` (from ${+DATA.prices[0][leg].toPrecision(7)})`;
-  drawChart(byId("prices"), { title: "Price change", percent: true, exact: true, times: DATA.prices.map((row) => row[0]),
+  drawChart(byId("prices"), { title: "Price change", percent: !MARKET.differences, times: DATA.prices.map((row) => row[0]),
     series: [{ name: DATA.asset + from(1), colour: "first", values: moved(1) }, { name: DATA.hedge + from(2), colour: "second", values: moved(2) }] });
   const titles = { asset_vol: `Signature: ${DATA.asset} vol`, hedge_vol: `Signature: ${DATA.hedge} vol`, corr: "Epps: correlation", hedge_ratio: "Epps: hedge ratio" };
   for (const [field, title] of Object.entries(titles)) {
     const level = (name) => DATA.curves.map(() => main[name]);
-    drawChart(byId(field), { title, percent: field.endsWith("vol"), labels: DATA.curves.map((row) => row.interval), series: [
+    drawChart(byId(field), { title, percent: field.endsWith("vol") && !MARKET.differences, labels: DATA.curves.map((row) => row.interval), series: [
       { name: main.estimator, colour: "first", values: level(field), low: level(field + "_lo"), high: level(field + "_hi") },
       { name: "SIML", colour: "second", values: DATA.curves.map((row) => row.siml[field]) },
       { name: "plain", colour: "grey", dashed: true, values: DATA.curves.map((row) => row.rv[field]) },
     ] });
   }
-  drawPaths(byId("volatility"), byId("hedge-ratio"), DATA.path, DATA);
+  drawPaths(byId("volatility"), byId("hedge-ratio"), DATA.path, DATA, DATA.forecast);
 }
 draw();
 addEventListener("resize", draw);

@@ -1,0 +1,193 @@
+"""The status of an update, and in words why it is not `ok` or deserves doubt."""
+
+from typing import Any
+
+import numpy as np
+
+from rtvol.base.jit import kernel, shared, stage
+from rtvol.base.times import HOUR, MINUTE, SECOND, iso
+from rtvol.config.settings import Settings
+from rtvol.engine.prices import PriceStream
+from rtvol.estimators.disturbances import gaps_in
+from rtvol.records.counts import seconds
+
+# What may be wrong with a series. The first five are about its window, and those from STALE on about its legs.
+NEARLY_EMPTY, GAP, LONE_JUMP, STICKY, TREND, UNUSABLE, WILD, STALE, SKEWED, NEGATIVE, FLIPPING, COARSE = (
+    1 << np.arange(12)
+).tolist()
+
+# `hedge` is −1 for a single instrument. `since` is the start of the window, or for a forecast an hour ago.
+SERIES = np.dtype(
+    [(name, "<i8") for name in ["asset", "hedge", "since", "flags"]]
+    + [(name, "<f8") for name in ["multiplier_ratio", "asset_still", "hedge_still"]]
+)
+
+_FILLED, _FILLED_ENOUGH = 0.2, 15 * MINUTE  # a window is nearly empty until it covers this share, or this long
+_WILDEST = 20.0  # annual volatility: no traded market has held 2,000% for long
+_FLIPS = 12.0  # recent ones; chance gives a volatile price about four
+_BOUNCE, _LARGEST_TICK = 3.5, 0.05  # a flip of so few steps, each under this share of the price, is the tick's doing
+_SKEW_SEEN = 8  # ticks in a row
+_COARSE_STILL, _COARSE_STEPS = 0.5, 12.0  # rounding misleads a price that mostly rests and ranges over fewer steps
+_SPLIT = 0.3  # a gap's move in log price that is more likely a split than news
+
+
+@shared
+def is_nearly_empty(span: int, window: int) -> bool:
+    return span < min(_FILLED * window, _FILLED_ENOUGH)
+
+
+@shared
+def _leg_flags(leg: np.void, symbol: np.void, since: int, variance: float, still: float, differences: bool) -> int:
+    flags = NEGATIVE if symbol["negative_at"] > since else 0
+    step = leg["step"] if differences else leg["step"] / leg["price"]
+    if leg["flipped_at"] > since and leg["flips"] > _FLIPS:
+        flags |= COARSE if abs(leg["flip"]) < _BOUNCE * step and step < _LARGEST_TICK else FLIPPING
+    return flags | (COARSE if still >= _COARSE_STILL and 0 < variance < (_COARSE_STEPS * step) ** 2 else 0)
+
+
+@stage
+def _is_off(symbol: np.void) -> bool:
+    return symbol["behind"] >= _SKEW_SEEN or symbol["lead"] > 0
+
+
+@kernel
+def judge(numbers: np.ndarray, series: np.ndarray, state: Any, given: Any) -> int:
+    """Write each series' prices, ages and units, and add to its flags. Returns how many have any."""
+    (time, stale_before, differences), flagged = given, 0
+    views, view_of, starts, legs, symbols = state
+    for place in range(len(series)):
+        one, row = series[place], numbers[place]
+        asset, own, flags, one["since"] = legs[one["asset"]], symbols[one["asset"]], 0, starts[-1]
+        if view_of[place] >= 0:
+            view = views[view_of[place]]
+            flags, one["since"] = view["flags"], starts[view["kind"]]
+            one["asset_still"], one["hedge_still"] = view["asset_still"], view["hedge_still"]
+        if asset["ts"]:
+            row["asset_price"], row["asset_age_s"] = asset["price"], (time - asset["ts"]) / SECOND
+        flags |= _leg_flags(asset, own, one["since"], row["asset_var"], one["asset_still"], differences)
+        flags |= STALE if asset["ts"] < stale_before else 0
+        flags |= 0 if row["asset_var"] > 0 else UNUSABLE
+        flags |= WILD if not differences and (row["asset_vol"] > _WILDEST or row["hedge_vol"] > _WILDEST) else 0
+        if one["hedge"] < 0:
+            flags |= SKEWED if own["lead"] > 0 else 0
+        else:
+            hedge, other = legs[one["hedge"]], symbols[one["hedge"]]
+            if hedge["ts"]:
+                row["hedge_price"], row["hedge_age_s"] = hedge["price"], (time - hedge["ts"]) / SECOND
+            units = row["hedge_ratio"] if differences else row["hedge_ratio"] * asset["price"] / hedge["price"]
+            row["hedge_units"] = (
+                units * one["multiplier_ratio"] if abs(units * one["multiplier_ratio"]) < np.inf else np.nan
+            )
+            flags |= _leg_flags(hedge, other, one["since"], row["hedge_var"], one["hedge_still"], differences)
+            flags |= STALE if hedge["ts"] < stale_before else 0
+            flags |= 0 if abs(row["corr"]) <= 1 else UNUSABLE
+            apart = abs(own["offset"] - other["offset"]) - max(abs(own["offset"]), abs(other["offset"])) // 4
+            flags |= SKEWED if apart > SECOND and (_is_off(own) or _is_off(other)) else 0
+        one["flags"] = flags
+        flagged += flags != 0
+    return flagged
+
+
+def either(*texts: str | None) -> str | None:
+    return "; ".join(dict.fromkeys(filter(None, texts))) or None
+
+
+def stale_before(prices: PriceStream, time: int) -> int:
+    """A leg whose last stamp is before this is stale. The night is no fault of the feed's."""
+    before = time - prices.settings.stale_after
+    return 1 if prices.settings.hours.stretch(time).first >= before else before
+
+
+def silence(prices: PriceStream, code: int, stamp: int, time: int) -> str:
+    symbol, name = prices.admission.symbols[code], prices.names[code]
+    why = f"no tick from {name} " + (f"for {seconds((time - stamp) / SECOND)}" if stamp else "yet")
+    if symbol["late_at"] > stamp:
+        needed = seconds(int(symbol["late_by"]) / SECOND)
+        why += f": its ticks come {needed} out of their own order and are dropped; --lateness {needed} keeps them"
+    return why
+
+
+def trouble(name: str, variance: float) -> str | None:
+    if variance == 0:
+        return f"{name} is flat: its price shows no variance in the window"
+    if variance < 0:
+        return f"the variance estimate of {name} is negative ({variance:.2g}): noise swamps it at this bandwidth"
+    return None if variance < np.inf else f"the variance estimate of {name} is not a finite number"
+
+
+def status_of(closed: str | None, stale: str | None, short: str | None, unsound: str | None) -> tuple[str, str | None]:
+    """The status that matters most, with every reason for a null."""
+    if closed or stale:
+        return "closed" if closed else "stale", either(closed or stale, short or unsound)
+    if short or unsound:
+        return "warming_up" if short else "degenerate", short or unsound
+    return "ok", None
+
+
+def _skew(prices: PriceStream, codes: list[int]) -> str:
+    symbols = prices.admission.symbols
+    fast, slow = (
+        min(codes, key=lambda code: symbols[code]["offset"]),
+        max(codes, key=lambda code: symbols[code]["offset"]),
+    )
+    by = (int(symbols[slow]["most"] if slow != fast else 0) - int(symbols[fast]["most"])) / SECOND
+    name, size = prices.names[fast], seconds(round(by, 1 if by < 10 else 0))
+    mend = f"--skew {name}={seconds(round(by + int(symbols[fast]['skew']) / SECOND, 1 if by < 10 else 0))} corrects it"
+    if abs(symbols[fast]["early"] / SECOND - by) < by / 2:
+        return f"clock skew: {name}'s stamps are {size} ahead of their arrival, so its clock is fast; {mend}"
+    others = f"{prices.names[slow]}'s ticks" if slow != fast else "the other ticks"
+    return (
+        f"{others} come {size} behind {name}'s. If that is a delay, it costs only freshness. "
+        f"If it is clock skew, these numbers are wrong, and {mend}"
+    )
+
+
+def leg_doubts(prices: PriceStream, one: np.void, row: np.void) -> list[str]:
+    """What the flags on a series' legs mean."""
+    flags, found = int(one["flags"]), []
+    codes = [int(code) for code in (one["asset"], one["hedge"]) if code >= 0]
+    if flags & SKEWED:
+        found.append(_skew(prices, codes))
+    for code, side in zip(codes, ("asset", "hedge"), strict=False) if flags & (NEGATIVE | FLIPPING | COARSE) else ():
+        leg, name = prices.legs[code], prices.names[code]
+        given = one["since"], row[f"{side}_var"], one[f"{side}_still"], prices.settings.differences
+        with np.errstate(all="ignore"):
+            own = _leg_flags(leg, prices.admission.symbols[code], *given)
+        if own & NEGATIVE:
+            found.append(f"{name}'s prices below zero are dropped; for a spread or a rate, give --returns diff")
+        if own & FLIPPING:
+            found.append(f"{name} keeps leaping between two prices {abs(leg['flip']):.1%} apart: is it one instrument?")
+        if own & COARSE:
+            found.append(
+                f"{name}'s tick of {leg['step']:.3g} is large beside its moves, so rounding distorts its variance"
+            )
+    if flags & WILD:
+        found.append("no market is this volatile: check the prices, their units and their stamps")
+    return found
+
+
+def gap_doubt(times: np.ndarray, elapsed: np.ndarray, y: np.ndarray, settings: Settings) -> str:
+    """On the gap among these points across which a price moves most."""
+    at = max(gaps_in(elapsed), key=lambda at: np.abs(y[at + 1] - y[at]).max())
+    begin, length = int(times[at]), int(elapsed[at + 1] - elapsed[at])
+    move = 0.0 if settings.differences else np.abs(y[at + 1] - y[at]).max()
+    text = f"a gap of {length / HOUR:.1f} hours" if length >= HOUR else f"a gap of {length // MINUTE} minutes"
+    text += f" from {iso(begin // SECOND * SECOND)} has no prices"
+    if abs(move) > _SPLIT:
+        text += (
+            f", and a price moves by a factor of {np.exp(min(abs(move), 700)):.3g} across it (for a split, give --roll)"
+        )
+    return text + ("; if the market was closed, give --hours or --calendar" if settings.hours.always_open else "")
+
+
+def window_doubts(flags: int, span: int, is_auto: bool) -> list[str]:
+    found = [f"the window is nearly empty: it covers only {span / SECOND:.0f}s"] if flags & NEARLY_EMPTY else []
+    if flags & LONE_JUMP:
+        found.append(
+            "one leg jumped alone, which " + ("the ratio leaves out" if is_auto else "distorts this estimator")
+        )
+    if flags & TREND and is_auto:
+        found.append("both legs trend, and the estimate is of their moves about that trend")
+    if flags & STICKY and not is_auto:
+        found.append("a leg's price is mostly repeated, which pulls this estimator's ratio toward zero")
+    return found

@@ -1,0 +1,142 @@
+"""What makes a sample unlike the steady trading that estimators assume: gaps, lone jumps, repeats, trends."""
+
+import math
+
+import numpy as np
+
+from rtvol.base.jit import kernel, stage
+from rtvol.base.times import HOUR, MINUTE
+from rtvol.estimators.profile import block_edge, block_returns, is_jump, usual_move
+
+# A gap is one return that takes a tenth of the sample's time (or an hour), and far longer than chance allows.
+_GAP_SHARE, _SHORTEST_GAP, _GAP_WAITS = 0.1, 2 * MINUTE, 20
+_PROBES = 64
+STICKY = 0.9  # a leg that is unchanged at this share of its ticks may be a last price sent again and again
+MAYBE_STICKY = 0.8  # in the probes, which see only some of them
+_LARGE = 0.2  # of the rest of its leg's variance: a smaller jump cannot move a ratio by much
+_REACH = 8  # returns on each side in which the other leg may follow a jump: cleaning alone can delay one by four
+_LASTS = 8  # half of a lone jump must still be there over this part of the sample on each side, or it was a lag
+ORDINARY = 4.0  # standard deviations within which a move is no jump
+MOST_CUTS = 16
+_TREND = 3.0  # standard deviations of a sample's net move
+TREND_EXCESS = 1.5  # times the plain sum of squares, which noise only adds to: a variance past this is the trend's
+
+
+@stage
+def _is_gap(wait: int, span: int, n: int) -> bool:
+    return wait >= min(max(_GAP_SHARE * span, _SHORTEST_GAP), HOUR) and wait * (n - 1.0) >= _GAP_WAITS * float(
+        span - wait
+    )
+
+
+@kernel
+def next_gap(elapsed: np.ndarray, after: int) -> int:
+    """The first point from `after` on that a gap follows, or −1. Stretches too brief to hold one are stepped over."""
+    n = len(elapsed) - 1
+    span, stride = elapsed[n] - elapsed[0], n // _PROBES + 1
+    for start in range(after, n if n >= _GAP_WAITS else 0, stride):
+        stop = min(start + stride, n)
+        if _is_gap(elapsed[stop] - elapsed[start], span, n):
+            for i in range(start, stop):
+                if _is_gap(elapsed[i + 1] - elapsed[i], span, n):
+                    return i
+    return -1
+
+
+@kernel
+def still_shares(y: np.ndarray) -> tuple[float, float]:
+    """The share of each leg's returns that are zero, from an even spread of them."""
+    n, asset, hedge = len(y) - 1, 0, 0
+    probes = min(n, _PROBES)
+    for probe in range(probes):
+        i = probe * n // probes
+        asset += y[i + 1, 0] == y[i, 0]
+        hedge += y[i + 1, 1] == y[i, 1]
+    return asset / max(probes, 1), hedge / max(probes, 1)
+
+
+@kernel
+def next_lone_jump(blocks: np.ndarray, n: int, after: int) -> tuple[int, int, int]:
+    """The first large jump in one leg alone, from the block `after` on: its leg, and the blocks about it; or −1.
+
+    `blocks` are the `block_returns` of n returns.
+    """
+    count = blocks.shape[1]
+    reach, usual = max(_REACH * count // max(n, 1), 1), (usual_move(blocks[0]), usual_move(blocks[1]))
+    for i in range(after, count):
+        for leg in range(2):
+            if not is_jump(blocks[leg], i, usual[leg]):
+                continue
+            first, stop = max(i - reach, after), min(i + reach + 1, count)
+            asset = hedge = asset_var = cov = hedge_var = 0.0
+            for j in range(count):
+                a, h = blocks[0, j], blocks[1, j]
+                if first <= j < stop:
+                    asset, hedge = asset + a, hedge + h
+                else:
+                    asset_var, cov, hedge_var = asset_var + a * a, cov + a * h, hedge_var + h * h
+            ordinary, expected = ORDINARY**2 * (stop - first) / count, cov / hedge_var * hedge if hedge_var else 0.0
+            if leg == 0:
+                lone = hedge * hedge < ordinary * hedge_var and abs(asset - expected) > abs(asset) / 2
+            else:  # an asset that hardly follows its hedge has not failed to
+                lone = abs(asset) < abs(expected) / 2 and (asset - expected) ** 2 > ordinary * (
+                    asset_var - cov * cov / hedge_var
+                )
+                lone = lone and asset * asset < ordinary * asset_var
+            if lone and (hedge * hedge > _LARGE * hedge_var if leg else asset * asset > _LARGE * asset_var):
+                ratio, lasting = cov / hedge_var if hedge_var else 0.0, 0.0
+                for j in range(max(first - count // _LASTS, 0), min(stop + count // _LASTS, count)):
+                    lasting += blocks[0, j] - ratio * blocks[1, j]
+                if lasting / (asset - expected) > 0.5:
+                    return leg, first, stop
+    return -1, 0, 0
+
+
+@kernel
+def is_trending(blocks: np.ndarray) -> bool:
+    trending = True
+    for leg in range(2):
+        net = squares = 0.0
+        for move in blocks[leg]:
+            net, squares = net + move, squares + move * move
+        trending = trending and net * net > _TREND**2 * squares
+    return trending
+
+
+def gaps_in(elapsed: np.ndarray) -> list[int]:
+    found = [next_gap(elapsed, 0)]
+    while found[-1] >= 0:
+        found.append(next_gap(elapsed, found[-1] + 1))
+    return found[:-1]
+
+
+def lone_jumps_in(y: np.ndarray) -> list[tuple[int, int, int]]:
+    """Each one's leg, and the points that it lies between."""
+    blocks, n, found, after = block_returns(y), len(y) - 1, list[tuple[int, int, int]](), 0
+    while len(found) < MOST_CUTS and (jump := next_lone_jump(blocks, n, after))[0] >= 0:
+        leg, first, after = jump
+        found.append((leg, block_edge(n, first)[0], sum(block_edge(n, after)) - 1))
+    return found
+
+
+def moved_points(y: np.ndarray) -> np.ndarray | None:
+    """The refresh points that would be left if a sticky leg's repeated prices had never come; None if there is none.
+
+    A price that moves by one step at a time is a quote that was truly unchanged, and its repeats are news.
+    """
+    steps, sticky = np.diff(y, axis=0), []
+    for leg in range(2):
+        moves = np.flatnonzero(steps[:, leg])
+        sizes = np.abs(steps[moves, leg])
+        if 2 <= len(moves) <= (1 - STICKY) * len(steps) and np.mean(np.isclose(sizes, np.median(sizes), 0.1, 0)) < 0.5:
+            sticky.append(moves + 1)
+    if len(sticky) < 2:
+        return sticky[0] if sticky else None
+    points = [max(sticky[0][0], sticky[1][0])]
+    while points[-1] < min(sticky[0][-1], sticky[1][-1]):
+        points.append(max(moves[moves.searchsorted(points[-1], "right")] for moves in sticky))
+    return np.array(points)
+
+
+def is_news(move: float, variance: float) -> bool:
+    return abs(move) > ORDINARY * math.sqrt(variance)

@@ -1,0 +1,110 @@
+"""Stage 3: correlations from the panel, and variances from each name's own ticks, as one covariance matrix."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rtvol.estimators.matrix.conditioning import as_correlations, attached, conditioned, sharpened, slopes_on
+from rtvol.estimators.matrix.panel import Means, Panel, grid_of, panel_of, width_for
+
+FEWEST = 4  # returns
+LEAST_WIDTH = 20 * 10**9  # nanoseconds: several times the lags between venues
+_SOUND = 0.6  # a name of whose returns less than this is the market's true move may not shape the others' entries
+_OVERLAP = 0.89  # neighbouring returns share prices, and are worth this much of an independent one
+_MOSTLY_MOVING = 0.25
+_TRUST = 0.25  # in the panel's variances, against each name's own, which rest on several times as many returns
+_CUT_EXCESS = 1.2  # of a cut name's volatility over the panel's, past which it is its own jump and nothing else's
+
+
+class Relations(NamedTuple):
+    """`scales` are in proportion to the panel's volatilities, and zero where it has none. `n` counts its returns."""
+
+    corr: np.ndarray
+    scales: np.ndarray
+    ties: np.ndarray
+    weak: np.ndarray
+    cut: np.ndarray
+    n: float
+
+
+def relations(panel: Panel, weights: np.ndarray | None = None) -> Relations | None:
+    """None while there are too few returns."""
+    returns = panel.returns if weights is None else panel.returns * np.sqrt(weights)
+    p, count = returns.shape
+    if count < FEWEST:
+        return None
+    squares = np.einsum("ij,ij->i", returns, returns)
+    moving = (squares > 0) & (panel.seen > 0)
+    total = count if weights is None else weights.sum()
+    true = panel.seen * np.clip(1 - panel.noise * total / np.where(moving, squares, 1), 0.1, 1) * moving
+    if not moving.any():
+        return None
+    sound = np.flatnonzero(true >= min(_SOUND, np.median(true[moving])))
+    rest, units = np.setdiff1d(np.arange(p), sound), returns / np.sqrt(np.where(moving, squares, 1))[:, None]
+    core = units[sound]
+    raw, busy = as_correlations(core @ core.T)[0], np.einsum("ij,ij->j", core, core)
+    n = min(count, busy.sum() ** 2 / (busy @ busy) * (1 + 2 * np.mean(raw**2))) * (_OVERLAP if panel.width > 1 else 1)
+    corr, left = sharpened(conditioned(raw, n), 1 - true[sound])
+    true[sound] = left
+    if len(rest):
+        known = np.maximum(true[rest], 1e-9)
+        found = np.clip(units[rest] @ core.T / np.sqrt(np.outer(known, left)), -1, 1)
+        corr = attached(corr, sound, *slopes_on(corr, found, 1 / np.sqrt(n * known), n))
+    scales = np.sqrt(squares * true) / np.maximum(panel.seen, 1e-9)
+    inner = np.ix_(sound, sound)
+    ties = np.eye(p)
+    ties[inner] = np.linalg.inv((1 - _TRUST) * np.eye(len(sound)) + _TRUST * corr[inner] * np.linalg.inv(corr[inner]))
+    return Relations(corr, scales, ties, np.isin(np.arange(p), rest), panel.cut, n)
+
+
+def covariance(found: Relations, variances: np.ndarray, holds_jumps: bool, own_share: float = 1.0) -> np.ndarray:
+    """`variances` are NaN where unknown, and so are those names' rows.
+
+    Names that move as one must agree on their scale, or their hedge ratio would carry the errors of two variances.
+    So the corrections to the panel's volatilities are pooled among them.
+    """
+    own, known = np.sqrt(variances), (variances > 0) & (found.scales > 0)
+    if not known.any():
+        return found.corr * np.outer(own, own)
+    gaps = np.log(np.where(known, own, 1) / np.where(known, found.scales, 1))
+    usual = np.median(gaps[known & ~found.weak] if (known & ~found.weak).any() else gaps[known])
+    gaps = np.where(known, gaps - usual, 0)
+    excess = np.maximum(gaps - np.log(_CUT_EXCESS), 0) * (found.cut & holds_jumps)
+    scale = np.where(
+        known, found.scales * np.exp(usual + np.where(found.weak, 1, own_share) * (found.ties @ (gaps - excess))), own
+    )
+    return found.corr * np.outer(scale, scale) + np.diag(np.nan_to_num(variances) * -np.expm1(-2 * excess))
+
+
+def relations_within(means: Means, start: int, end: int, least: float) -> Relations | None:
+    """Of a trailing window. `least` is the narrowest width, in steps."""
+    grid = grid_of(means, start, end)
+    steps, counts = int(np.sum(grid[1] >= 0)), grid[2][grid[2] > 0]
+    return relations(panel_of(means, grid, width_for(steps / np.median(counts), least, steps))) if steps else None
+
+
+def synchronous(y: np.ndarray, variances: np.ndarray, width: float) -> np.ndarray:
+    """Of log prices on one grid. A column that mostly repeats itself counts only where it moves."""
+    rows, legs = np.arange(1, len(y) + 1), []
+    for column in y.T:
+        moved = np.diff(column, prepend=np.nan) != 0
+        legs.append((rows[moved], column[moved]) if moved.mean() < _MOSTLY_MOVING else (rows, column))
+    means = means_of(legs, 1)
+    grid = 0, rows - 1, means.stops - means.firsts
+    spacing = len(y) / np.median(grid[2])
+    found = relations(panel_of(means, grid, width_for(spacing if spacing > 1 else 0, width, len(y))))
+    return covariance(found, variances, holds_jumps=True) if found else np.diag(variances)
+
+
+def means_of(legs: list[tuple[np.ndarray, np.ndarray]], step: int) -> Means:
+    """From each name's stamps and levels."""
+    stamps, levels = [np.zeros(0, np.int64)], [np.zeros(0)]
+    for times, y in legs:
+        numbers = (times - 1) // step
+        starts = np.flatnonzero(np.diff(numbers, prepend=numbers[:1] - 1))
+        counts, origins = np.diff(starts, append=len(times)), numbers[starts] * step
+        offsets = np.add.reduceat(times - numbers * step, starts) // counts if len(times) else origins
+        stamps.append(origins + offsets)
+        levels.append(np.add.reduceat(y, starts) / counts if len(times) else y)
+    edges = np.cumsum([len(part) for part in stamps])
+    return Means(edges[:-1].copy(), edges[1:].copy(), np.concatenate(stamps), np.concatenate(levels), step)

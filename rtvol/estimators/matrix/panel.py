@@ -1,0 +1,140 @@
+"""Stage 1: every name's pre-averaged returns on one clock grid, and how much of each is the market's true move."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rtvol.base.jit import kernel, stage
+from rtvol.base.times import MINUTE, SECOND, ceil_to
+
+_STEPS = [SECOND // 10, SECOND // 5, SECOND // 2, *(count * SECOND for count in (1, 2, 5, 10, 15, 30, 60))]
+_STEPS_WANTED, MOST_STEPS = 1440, 4096
+_WIDTHS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128])  # coarse, so that one name seldom changes it
+_TICKS_A_WIDTH, _FEWEST_RETURNS = 2.5, 30
+_HALT_WAITS, _HALT_WIDTHS = 12.0, 4.0  # a wait past both is a halt, and its move is no part of the correlation
+_LONE, _COMPANY = 8.0, 4.0  # standard deviations of a jump, and of a move that keeps it company
+
+
+class Means(NamedTuple):
+    """Each name's mean stamp and mean level in each step, in rows `firsts` to `stops`. Steps end at multiples."""
+
+    firsts: np.ndarray
+    stops: np.ndarray
+    stamps: np.ndarray
+    levels: np.ndarray
+    step: int
+
+
+class Panel(NamedTuple):
+    """`returns` has a row for each name, the latest return last. Each spans `width` steps.
+
+    Attributes:
+        seen: the share of the market's moves that a name's ticks catch.
+        noise: the mean square that noise adds to its returns.
+        cut: whether a halt or a lone jump was left out of it.
+    """
+
+    returns: np.ndarray
+    width: int
+    seen: np.ndarray
+    noise: np.ndarray
+    cut: np.ndarray
+
+
+def step_for(span: int) -> int:
+    if span > MOST_STEPS * MINUTE:
+        return ceil_to(span // MOST_STEPS, MINUTE)
+    return max((step for step in _STEPS if step * _STEPS_WANTED <= span), default=_STEPS[0])
+
+
+def width_for(spacing: float, least: float, steps: int) -> int:
+    """Wide enough for a few of the typical name's ticks, and for `least` steps, if that leaves enough returns."""
+    wanted = _WIDTHS[np.argmin(np.abs(np.log(_WIDTHS / max(_TICKS_A_WIDTH * spacing, least))))]
+    return int(min(wanted, _WIDTHS[max(int(_WIDTHS.searchsorted(steps / _FEWEST_RETURNS, "right")) - 1, 0)]))
+
+
+@kernel
+def _count(means: Any, first: int, used: np.ndarray, counts: np.ndarray) -> None:
+    firsts, stops, stamps, _, step = means
+    for name in range(len(firsts)):
+        for row in range(firsts[name], stops[name]):
+            if 0 <= (stamps[row] - 1) // step - first < len(used):
+                used[(stamps[row] - 1) // step - first] = 1
+                counts[name] += 1
+
+
+def grid_of(means: Means, start: int, end: int) -> tuple[int, np.ndarray, np.ndarray]:
+    """The first step, each step's place on the grid or −1, and each name's count of steps with a tick.
+
+    Steps in which nothing trades have no place, so neither do closes.
+    """
+    first = -(-start // means.step)
+    used, counts = np.zeros(max(end // means.step - first, 0), np.int64), np.zeros(len(means.firsts), np.int64)
+    _count(tuple(means), first, used, counts)
+    if used.sum() > MOST_STEPS:
+        return grid_of(means, (first + int(np.flatnonzero(used)[-MOST_STEPS])) * means.step, end)
+    return first, np.cumsum(used) * used - 1, counts
+
+
+@stage
+def _caught(wait: float, width: int) -> float:
+    """The share of the moves within a wait that survives when it is bridged by a straight line."""
+    if width == 1:
+        return 1 / max(wait, 1.0)
+    return math.sqrt((2 * width * width + 1) / (2 * width * width + max(wait, 1.0) ** 2))
+
+
+@kernel
+def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any) -> None:
+    (firsts, stops, stamps, levels, step), (first, places, counts), (returns, seen, noise, cut) = means, grid, found
+    steps = len(path)
+    for name in range(len(firsts)):
+        halt = max(_HALT_WAITS * steps / max(counts[name], 1), _HALT_WIDTHS * width)
+        before, level, height, last_move, bounce, spread, at, moves = np.nan, 0.0, 0.0, 0.0, 0.0, 0.0, 0, 0
+        for row in range(firsts[name], stops[name]):
+            slot = (stamps[row] - 1) // step - first
+            if not 0 <= slot < len(places):
+                continue
+            now = places[slot] + ((stamps[row] - 1) % step + 1) / step - 1
+            wait, move = now - before, levels[row] - level
+            if wait <= halt:
+                caught = _caught(wait, width)
+                seen[name] += wait * caught
+                spread += caught * min(3 * wait * wait / (width * width), 2.0)
+                bounce, moves = bounce - move * last_move, moves + 1
+            else:
+                cut[name], wait, move = cut[name] or wait > halt, 1.0, 0.0
+            while at < steps and at <= now:
+                path[at] = height + move * (1 - (now - at) / wait)
+                at += 1
+            before, level, height, last_move = now, levels[row], height + move, move
+        for rest in range(at, steps):
+            path[rest] = height
+        seen[name] = min(seen[name] / max(steps - 1, 1), 1.0)
+        noise[name] = max(bounce, 0.0) / max(moves, 1) * spread / steps * 2 * width / 3 if width > 1 else 0.0
+        for column in range(returns.shape[1]):
+            stop, total = steps - (returns.shape[1] - 1 - column) * width, 0.0
+            for back in range(1, width + 1):
+                total += path[stop - back] - path[stop - back - width]
+            returns[name, column] = total / width
+
+
+def panel_of(means: Means, grid: tuple[int, np.ndarray, np.ndarray], width: int) -> Panel:
+    """Each return is the mean price over `width` steps less that over the `width` before."""
+    names, steps = len(means.firsts), int(grid[1].max(initial=-1)) + 1
+    returns = np.zeros((names, max(steps // width - 1, 0)))
+    found = returns, np.zeros(names), np.zeros(names), np.zeros(names, bool)
+    if returns.size:
+        _preaverage(tuple(means), grid, width, np.zeros(steps), found)
+        _trim_lone_jumps(returns, found[3])
+    return Panel(returns, width, *found[1:])
+
+
+def _trim_lone_jumps(returns: np.ndarray, cut: np.ndarray) -> None:
+    sizes = np.abs(returns)
+    usual = 1.25 * sizes.sum(axis=1) / np.maximum(np.count_nonzero(sizes, axis=1), 1)
+    for name in np.flatnonzero(sizes.max(axis=1) > _LONE * usual):
+        for column in np.flatnonzero(sizes[name] > _LONE * usual[name]):
+            if np.count_nonzero(sizes[:, column] > _COMPANY * usual) == 1:
+                returns[name, column], cut[name] = math.copysign(_COMPANY * usual[name], returns[name, column]), True

@@ -1,0 +1,80 @@
+"""Halts, lone jumps, thin legs, coarse ticks and prices below zero."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import rtvol
+from rtvol.base.times import HOUR, MINUTE, SECOND
+from rtvol.ticks.batch import Ticks
+from tests.support.made import START, pair_ticks, run, tick
+from validation import disturbed
+
+PAIR = {"pairs": [("A", "H")], "estimators": ["auto", "rv"], "windows": ["1h", "next:1h"], "every": "10m"}
+
+
+def changed(jumps, halt=0, seed=0):
+    """Three hours, with these jumps half an hour before the end, and the asset halted for `halt` before that."""
+    ticks = pair_ticks(12_000, 3 * 3600, seed, variance=3e-5, hedge_ratio=0.6, corr=0.7)
+    since, leg = ticks.rows["ts"] - START - 150 * MINUTE, ticks.rows["symbol"]
+    ticks.rows["price"] *= 1 + np.array(jumps)[leg] * (since > 0)
+    return run(ticks[~((leg == 0) & (-halt < since) & (since <= 0))], **PAIR)[0][-3:]
+
+
+@pytest.mark.parametrize("jumps, halt", [([-0.08, 0], 30 * MINUTE), ([-0.08, 0], 0), ([0, 0.05], 0)])
+def test_a_jump_in_one_leg_leaves_the_ratio_alone(jumps, halt):
+    (auto, plain, ahead), (calm, _, calm_ahead) = changed(jumps, halt), changed([0, 0])
+    assert auto.hedge_ratio == pytest.approx(calm.hedge_ratio, abs=0.2) and auto.jump and auto.status == "ok"
+    assert (
+        ahead.hedge_ratio == pytest.approx(calm_ahead.hedge_ratio, abs=0.05)
+        and ahead.asset_vol < 1.5 * calm_ahead.asset_vol
+    )
+    assert plain.caution and auto.caution and calm.caution is None
+
+
+def test_a_jump_in_both_legs_counts():
+    auto = changed([-0.08, -0.04])[0]
+    assert auto.hedge_ratio == pytest.approx(2, abs=0.1) and auto.jump
+
+
+@pytest.mark.parametrize("case", list(disturbed.CASES)[::2])
+def test_the_interval_covers_or_there_is_a_caution(case):
+    ratio, _, _, _, _, either = disturbed.scores(case, 40)
+    assert ratio == pytest.approx(1, abs=0.15) and either >= 0.85
+
+
+def test_a_window_that_is_nearly_empty_and_a_night_with_no_hours():
+    day = pair_ticks(3000, 3600)
+    updates = run(day, pairs=[("A", "H")], estimators=["auto"])[0]
+    assert "nearly empty" in updates[1].caution and updates[-1].caution is None
+    both = [day, pair_ticks(3000, 3600, 1, start=START + 24 * HOUR)]
+    assert "--hours" in run(*both, pairs=[("A", "H")], windows=["2d"], every="1h")[0][-1].caution
+
+
+def test_what_no_market_could_give():
+    wild = [tick(s, 100 * 1.5 ** (s % 2) + s % 7 / 100) for s in range(1, 2000)]
+    caution = run(wild, clean=False)[0][-1].caution
+    assert "no market is this volatile" in caution and "leaping between two prices" in caution
+
+
+def test_differences_do_not_depend_on_the_level():
+    ticks, book = pair_ticks(6000, 7200, variance=1e-3), {"positions": {"A": 10}, "hedge": "H"}
+    found = []
+    for shift in (0, -100):
+        engine = rtvol.Engine(**PAIR, returns="diff", portfolio=book, multipliers={"A": 50})
+        update = engine.push(Ticks.of(ticks.rows["ts"], ticks.rows["symbol"], ticks.rows["price"] + shift, ticks.names))
+        found.append([replace(one, asset_price=0, hedge_price=0).to_dict() for one in update[-3:]])
+        found[-1].append({name: engine.events[-1][name] for name in ("vol", "var", "hedged_var", "hedge_contracts")})
+        assert not engine.counts.dropped
+    assert found[1] == [pytest.approx(row, rel=1e-6) for row in found[0]]
+    assert found[0][0]["hedge_units"] == pytest.approx(50, rel=0.1) and found[0][3]["hedge_contracts"] == pytest.approx(
+        -500, rel=0.1
+    )
+
+
+def test_hy_covers_each_legs_own_span():
+    ticks = pair_ticks(6000, 3600, noise=0)
+    late = ticks[(ticks.rows["symbol"] == 1) | (ticks.rows["ts"] > START + 3300 * SECOND)]
+    pair, alone = run(late, pairs=[("A", "H")], symbols=["H"], estimators=["hy"], every="1h")[0][-2:]
+    assert pair.hedge_vol == pytest.approx(alone.asset_vol, rel=0.01) and "much less of the window" in pair.caution

@@ -1,0 +1,130 @@
+import numpy as np
+import pytest
+
+import rtvol
+from rtvol import RtvolError, estimators
+from rtvol.base.times import MINUTE
+from rtvol.estimators.matrix.conditioning import as_correlations, conditioned
+from tests.support.made import finals, needs_data, write_csv
+from validation import books
+from validation.books import START, factor_market
+
+
+def market(count, seconds=3600, wait=2.0):
+    return factor_market(
+        np.random.default_rng(0), np.full((count, 1), 0.2), np.full(count, 0.2), np.full(count, wait), seconds
+    )
+
+
+def matrices(*batches, **options):
+    engine = rtvol.Engine(**{"matrix": "*", "every": "10m", **options})
+    updates = [update for batch in batches for update in engine.push(batch)] + engine.flush()
+    return engine.events, updates
+
+
+def entries(row, names):
+    places = [row["symbols"].index(name) for name in names]
+    return np.array(row["cov"])[np.ix_(places, places)]
+
+
+def test_a_hundred_noisy_names_beside_a_slow_one():
+    bias, error = books.correlation_errors(0)
+    assert abs(bias) < 0.04 and error < 0.07
+
+
+@pytest.mark.parametrize("count", [2, 40, 300])
+def test_each_record_is_symmetric_and_well_conditioned_and_in_the_updates_units(count):
+    rows, updates = matrices(market(count, 1800), windows=["30m", "next:1h"], symbols=["S1"])
+    for row, update in zip(rows[-4:], updates[-4:], strict=True):
+        cov = np.array(row["cov"])
+        assert row["status"] == "ok" and row["window"] == update.window and (cov == cov.T).all()
+        assert np.linalg.eigvalsh(as_correlations(cov)[0])[0] > 0.01
+        assert entries(row, ["S1"]) == pytest.approx(update.asset_var, rel=0.2)
+
+
+@pytest.mark.parametrize("fault", ["slow", "new", "halted", "missing"])
+def test_a_faulty_name_changes_only_its_own_row(fault):
+    ticks, names = market(20), [f"S{code}" for code in range(1, 20)]
+    own, minutes = ticks.rows["symbol"] == 0, (ticks.rows["ts"] - START) / MINUTE
+    gone = {"slow": np.cumsum(own) % 60 > 0, "new": minutes < 50, "halted": abs(minutes - 30) < 15, "missing": own}[
+        fault
+    ]
+    ticks.rows["price"][own & (minutes > 45) & (fault == "halted")] *= 0.92
+    row, without = matrices(ticks[~(own & gone)], matrix=ticks.names)[0][-1], matrices(ticks, matrix=names)[0][-1]
+    assert entries(row, names) == pytest.approx(entries(without, names), rel=1e-9)
+    assert row["status"] == "ok" and "S0" in row["caution"] and np.linalg.eigvalsh(row["cov"])[0] > 0
+    assert fault == "missing" or 0 < entries(row, ["S0", "S1"])[0, 1] / entries(row, ["S1"]) < 1.5
+
+
+@pytest.mark.parametrize("count", [10, 400])
+def test_exact_relations_stay_sharp_however_crowded(count):
+    returns = np.random.default_rng(0).normal(size=(150, count)) + np.random.default_rng(1).normal(size=(150, 1))
+    returns[:, 1] = returns[:, 0] + 0.02 * returns[:, 1]
+    returns[:, 4] = returns[:, 2] - returns[:, 3] + 0.02 * returns[:, 4]
+    corr, scale = as_correlations(returns.T @ returns)
+    cov = conditioned(corr, 150) * np.outer(scale, scale)
+    assert cov[0, 1] / cov[0, 0] == pytest.approx(1, abs=0.03) and np.linalg.eigvalsh(cov)[0] > 0
+    assert np.linalg.solve(cov[2:4, 2:4], cov[2:4, 4]) == pytest.approx([1, -1], abs=0.06)
+
+
+def test_auto_on_many_columns_predicts_its_least_variance_portfolio():
+    rng = np.random.default_rng(0)
+    true = 0.4 + 0.6 * np.eye(60)
+    cov = estimators.auto(rng.multivariate_normal(np.zeros(60), true, 391).cumsum(axis=0)).cov / 390
+    weights = np.linalg.solve(cov, np.ones(60))
+    assert 0.6 < (weights @ true @ weights) / (weights @ cov @ weights) < 1.6
+
+
+def test_patterns_join_when_first_seen_however_the_ticks_are_batched(tmp_path):
+    ticks = market(12, 1800)
+    ticks = ticks[(ticks.rows["symbol"] != 11) | (ticks.rows["ts"] > START + 15 * MINUTE)]
+    options = {"pairs": [("*", "S0")], "symbols": ["S1*"], "matrix": "S1*", "every": "10m"}
+    rows, updates = matrices(ticks, **options)
+    assert [row["symbols"] for row in rows] == [["S1", "S10"], *[["S1", "S10", "S11"]] * 2] and len(
+        updates
+    ) == 12 + 2 * 14
+    named = matrices(ticks, pairs=[("S11", "S0")], matrix=["S0"])[1]
+    assert [u for u in updates if u.series[:2] == ("S11", "S0")] == named[1:]
+    found, events = [], []
+    for part in np.array_split(ticks.rows, 5):
+        with rtvol.Engine(**options, state=tmp_path, on_event=events.append) as engine:
+            found += engine.push(
+                [{"ts": ts, "symbol": ticks.names[code], "price": price} for ts, _, price, code in part.tolist()]
+            )
+    assert (events, found) == (rows[:2], updates[:26])
+
+
+def test_patterns_and_matrices_from_the_command_line(cli, tmp_path):
+    path = write_csv(tmp_path / "t.csv", ticks := market(4))
+    result = cli(
+        "replay",
+        path,
+        "--pair",
+        "*",
+        "S0",
+        "--matrix",
+        "S1",
+        "--matrix",
+        "S*",
+        "--every",
+        "10m",
+        "--risk-out",
+        tmp_path / "r.jsonl",
+    )
+    assert (
+        finals(result.rows) == finals(matrices(ticks, pairs=[("*", "S0")])[1])
+        and '"symbols":["S1","S0","S2","S3"]' in (tmp_path / "r.jsonl").read_text()
+    )
+    rows, whole = cli("estimate", path, "--symbol", "*").rows, rtvol.covariance(path)
+    assert [row["cov"] for row in rows[4:]] == whole.cov[np.triu_indices(4, 1)].tolist() and whole.corr[
+        0, 1
+    ] == pytest.approx(0.5, abs=0.15)
+    assert all(row["corr_lo"] < row["corr"] < row["corr_hi"] and row["status"] == "ok" for row in rows[4:])
+    with pytest.raises(RtvolError, match="no symbol matches 'X\\*'"):
+        list(rtvol.replay(path, symbols=["X*"]))
+
+
+@needs_data
+def test_a_currency_triangle():
+    ours, regression = books.triangle_errors("ETH")
+    assert ours < regression
