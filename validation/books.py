@@ -157,9 +157,10 @@ def triangle_errors(coin: str) -> list[float]:
     """The RMSE from (1, −1) of each day's hedge: from the matrix of all nine, and by regression on 5-minute returns."""
     legs, found = [f"{coin}BTC", f"{coin}USDT", "BTCUSDT"], []
     days = days_of("crypto_triangles", legs)
+    traded = np.mean(days.returns != 0, axis=1).min(axis=1) > 0.5  # on one day the coins' BTC prices are only padding
     events = rtvol.replay(daily.ticks("crypto_triangles"), matrix="*", windows="1d", every="1d").events
     matrices = {int(np.datetime64(row["time"][:-1], "ns").astype(np.int64)): row for row in events}
-    for times, levels in zip(days.times, days.levels, strict=True):
+    for times, levels in zip(days.times[traded], days.levels[traded], strict=True):
         row, slow = matrices[times[-1]], np.diff(levels[::5], axis=0)
         places = [row["symbols"].index(name) for name in legs]
         found.append(

@@ -106,7 +106,5 @@ if __name__ == "__main__":
     }
     for number, faults in failed.items():
         print(f"schedule {number}: {'; '.join(faults)}")
-    print(
-        f"{count - len(failed):,} of {count:,} schedules lost no sound tick, and recovered to an orderly replay's updates"
-    )
+    print(f"{count - len(failed):,} of {count:,} schedules lost no sound tick, and recovered to the orderly updates")
     sys.exit(bool(failed))

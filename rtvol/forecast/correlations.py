@@ -16,11 +16,7 @@ _LEVEL_STEPS = 15  # on each side, for the market's volatility at the time
 def expected_relations(means: Means, end: int) -> Relations | None:
     """Each return is weighed against the market's volatility at its time, so that wild hours do not drown the rest."""
     grid = grid_of(means, end - REACH, end)
-    steps, counts = int(np.sum(grid[1] >= 0)), grid[2][grid[2] > 0]
-    if not steps:
-        return None
-    spacing = steps / np.median(counts)
-    panel = panel_of(means, grid, 1 if spacing < _EVERY_STEP else width_for(spacing, 1, steps))
+    panel = panel_of(means, grid, 1 if grid.spacing < _EVERY_STEP else width_for(grid.spacing, 1, grid.steps))
     if not panel.returns.size:
         return None
     squares = panel.returns[panel.seen >= np.median(panel.seen)] ** 2

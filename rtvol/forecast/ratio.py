@@ -142,7 +142,8 @@ def close_block(memory: np.void, learning: np.bool_) -> None:
         if learning:
             _score(memory, (memory["at"] - memory["began"]) / MINUTE)
         if 0 < _OUTLIER * memory["residual_level"] < residual:
-            weight, residual = _OUTLIER * memory["residual_level"] / residual, _OUTLIER * memory["residual_level"]
+            most = _OUTLIER * memory["residual_level"]
+            weight, residual = (most / residual) ** 2, most
             for lane in range(LANES):  # or the jump would ring on in the wide ones
                 memory["filters"][0, lane] = memory["filters"][1, lane] = 0.0
     memory["blocks"] += 1

@@ -39,7 +39,7 @@ _MOST_SURPRISE, _SURPRISE_PRIOR = 100.0, 500.0  # for the long-run share of jump
 _USEFUL_MINUTES = 30.0  # the memory for which a lane's bias is weighed against its noise
 _LOSS_KEPT, _LEARNING = 0.5 ** (1 / 1000), 0.25  # for `now`: a half-life of days, and a quarter of a likelihood's pace
 _ERRORS_KEPT = 0.5 ** (1 / 100)  # hours
-_MOST_EXCESS, _EXCESS_PRIOR = 6.0, 10.0  # times its forecast that one hour may count for; hours of belief in none
+_MOST_EXCESS, _FEWEST_HOURS = 6.0, 40.0  # times its forecast that one hour may count for, and the least mean of them
 _GAPS_KEPT, _MOST_GAP = 0.5 ** (1 / 40), 16.0  # closes; and times what was expected that one may count for
 # Priors, each with the weight of evidence that it stands for.
 ERROR_PRIOR, ERROR_WEIGHT = 0.45, 4.0  # the squared log error of an hour's forecast
@@ -102,7 +102,7 @@ def with_jumps(memory: np.void) -> float:
 @stage
 def calibration(memory: np.void) -> float:
     """How far hours have exceeded their forecasts on average: volatility rises faster than it falls."""
-    return 1 + memory["excess"] / (memory["errors"] + _EXCESS_PRIOR)
+    return 1 + memory["excess"] / max(memory["errors"], _FEWEST_HOURS)
 
 
 @stage

@@ -12,7 +12,7 @@ from rtvol import RtvolError
 from rtvol.base.times import FOREVER, HOUR, MINUTE, SECOND, iso
 from rtvol.feeds.progress import Source, limit_of
 from rtvol.ticks.batch import MARK, Ticks
-from tests.support.made import START, as_dicts, at, pair_ticks, run, tick
+from tests.support.made import START, as_dicts, at, nearly, pair_ticks, run, tick
 from validation import schedules
 
 TICKS = as_dicts(pair_ticks(4000, 1800))
@@ -24,7 +24,7 @@ def arriving(ticks, delay):
 
 
 def numbers(updates):
-    return [pytest.approx(update.to_dict() | {"caution": None}, rel=1e-8) for update in updates]
+    return [nearly(row, 1e-8) for row in bare(updates)]
 
 
 def bare(updates):
@@ -82,7 +82,7 @@ def test_a_fast_clock_harms_only_its_own_pairs_is_named_and_can_be_corrected(ske
 
 
 def test_ids_that_start_again_are_used_and_true_repeats_are_not():
-    first, second = ([tick(offset + i, 100 + i / 100, id=i) for i in range(1, 60)] for offset in (0, 60))
+    first, second = ([tick(offset + i, 100 + i % 3 / 100, id=i) for i in range(1, 60)] for offset in (0, 60))
     _, counts = run(first, second, second[-10:], first[-5:])
     assert counts.used == 118 and counts.dropped == {"duplicate": 15}
 

@@ -8,7 +8,7 @@ import pytest
 import rtvol
 from rtvol.base.times import HOUR, MINUTE, SECOND
 from rtvol.ticks.batch import Ticks
-from tests.support.made import START, pair_ticks, run, tick
+from tests.support.made import START, nearly, pair_ticks, run, tick
 from validation import disturbed
 
 PAIR = {"pairs": [("A", "H")], "estimators": ["auto", "rv"], "windows": ["1h", "next:1h"], "every": "10m"}
@@ -22,7 +22,7 @@ def changed(jumps, halt=0, seed=0):
     return run(ticks[~((leg == 0) & (-halt < since) & (since <= 0))], **PAIR)[0][-3:]
 
 
-@pytest.mark.parametrize("jumps, halt", [([-0.08, 0], 30 * MINUTE), ([-0.08, 0], 0), ([0, 0.05], 0)])
+@pytest.mark.parametrize("jumps, halt", [([-0.08, 0], 20 * MINUTE), ([-0.08, 0], 0), ([0, 0.05], 0)])
 def test_a_jump_in_one_leg_leaves_the_ratio_alone(jumps, halt):
     (auto, plain, ahead), (calm, _, calm_ahead) = changed(jumps, halt), changed([0, 0])
     assert auto.hedge_ratio == pytest.approx(calm.hedge_ratio, abs=0.2) and auto.jump and auto.status == "ok"
@@ -67,7 +67,7 @@ def test_differences_do_not_depend_on_the_level():
         found.append([replace(one, asset_price=0, hedge_price=0).to_dict() for one in update[-3:]])
         found[-1].append({name: engine.events[-1][name] for name in ("vol", "var", "hedged_var", "hedge_contracts")})
         assert not engine.counts.dropped
-    assert found[1] == [pytest.approx(row, rel=1e-6) for row in found[0]]
+    assert found[1] == [nearly(row, 1e-6) for row in found[0]]
     assert found[0][0]["hedge_units"] == pytest.approx(50, rel=0.1) and found[0][3]["hedge_contracts"] == pytest.approx(
         -500, rel=0.1
     )

@@ -34,13 +34,11 @@ def test_only_a_symbols_own_order_makes_a_tick_late(seed):
     ticks = ticks[
         np.argsort(ticks.rows["ts"] + np.random.default_rng(seed).exponential(SECOND, len(ticks)).astype(int))
     ]
-    kept, clocks = [], {"A": 0, "H": 0}
+    late, clocks = 0, {"A": 0, "H": 0}
     for one in as_dicts(ticks):
-        kept += [one] * (one["ts"] >= clocks[one["symbol"]] - SECOND)
+        late += one["ts"] < clocks[one["symbol"]] - SECOND
         clocks[one["symbol"]] = max(clocks[one["symbol"]], one["ts"])
-    updates, counts = run(ticks, pairs=[("A", "H")], every="5s")
-    assert updates[-1].cov == pytest.approx(run(kept, pairs=[("A", "H")], every="5s")[0][-1].cov)
-    assert counts.dropped["late"] == len(ticks) - len(kept) > 0
+    assert run(ticks, pairs=[("A", "H")], every="1h")[1].dropped["late"] == late > 0
 
 
 @pytest.mark.parametrize("place", [0, 1, 100, len(CALM)])

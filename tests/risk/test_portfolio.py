@@ -84,8 +84,8 @@ def test_a_hedged_book_of_fifty():
 
 @pytest.mark.parametrize("estimator", ["auto", "msrv"])
 def test_a_portfolio_alone_publishes_its_members_pairs_and_a_stale_member_shows(estimator):
-    ticks = TICKS[(TICKS.rows["symbol"] != 1) | (TICKS.rows["ts"] < START + 7000 * SECOND)]
-    rows, updates, _ = books(ticks, portfolio=BOOK, estimators=[estimator], every="10s")
+    ticks = TICKS[TICKS.rows["ts"] < START + np.where(TICKS.rows["symbol"] == 1, 1300, 1500) * SECOND]
+    rows, updates, _ = books(ticks, portfolio=BOOK, estimators=[estimator], every="2s")
     assert {u.series[:2] for u in updates} == {("S0", "S1"), ("S0", "S2"), ("S1", "S2")}
     assert (rows[0]["status"], rows[0]["vol"], rows[600]["status"]) == ("warming_up", None, "ok")
     assert rows[-1]["status"] == "stale" and rows[-1]["reason"].count("no tick from S1") == 1 and rows[-1]["vol"] > 0

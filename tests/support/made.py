@@ -56,6 +56,10 @@ def run(*messages, **options):
     return updates, counts
 
 
+def nearly(row, rel):
+    return {name: pytest.approx(value, rel=rel) if type(value) is float else value for name, value in row.items()}
+
+
 def finals(rows):
     """The distinct final updates, without the one field that follows the wall clock."""
     rows = [row if isinstance(row, dict) else row.to_dict() for row in rows]

@@ -11,7 +11,7 @@ FEWEST = 4  # returns
 LEAST_WIDTH = 20 * 10**9  # nanoseconds: several times the lags between venues
 _SOUND = 0.6  # a name of whose returns less than this is the market's true move may not shape the others' entries
 _OVERLAP = 0.89  # neighbouring returns share prices, and are worth this much of an independent one
-_MOSTLY_MOVING = 0.25
+_LEAST_STEPS = 4  # with fewer, a price that is a step stale still blurs an exact relation
 _TRUST = 0.25  # in the panel's variances, against each name's own, which rest on several times as many returns
 _CUT_EXCESS = 1.2  # of a cut name's volatility over the panel's, past which it is its own jump and nothing else's
 
@@ -49,7 +49,7 @@ def relations(panel: Panel, weights: np.ndarray | None = None) -> Relations | No
     if len(rest):
         known = np.maximum(true[rest], 1e-9)
         found = np.clip(units[rest] @ core.T / np.sqrt(np.outer(known, left)), -1, 1)
-        corr = attached(corr, sound, *slopes_on(corr, found, 1 / np.sqrt(n * known), n))
+        corr = as_correlations(attached(corr, sound, *slopes_on(corr, found, 1 / np.sqrt(n * known), n)))[0]
     scales = np.sqrt(squares * true) / np.maximum(panel.seen, 1e-9)
     inner = np.ix_(sound, sound)
     ties = np.eye(p)
@@ -79,20 +79,15 @@ def covariance(found: Relations, variances: np.ndarray, holds_jumps: bool, own_s
 def relations_within(means: Means, start: int, end: int, least: float) -> Relations | None:
     """Of a trailing window. `least` is the narrowest width, in steps."""
     grid = grid_of(means, start, end)
-    steps, counts = int(np.sum(grid[1] >= 0)), grid[2][grid[2] > 0]
-    return relations(panel_of(means, grid, width_for(steps / np.median(counts), least, steps))) if steps else None
+    return relations(panel_of(means, grid, width_for(grid.spacing, max(least, _LEAST_STEPS), grid.steps)))
 
 
-def synchronous(y: np.ndarray, variances: np.ndarray, width: float) -> np.ndarray:
-    """Of log prices on one grid. A column that mostly repeats itself counts only where it moves."""
-    rows, legs = np.arange(1, len(y) + 1), []
-    for column in y.T:
-        moved = np.diff(column, prepend=np.nan) != 0
-        legs.append((rows[moved], column[moved]) if moved.mean() < _MOSTLY_MOVING else (rows, column))
-    means = means_of(legs, 1)
-    grid = 0, rows - 1, means.stops - means.firsts
-    spacing = len(y) / np.median(grid[2])
-    found = relations(panel_of(means, grid, width_for(spacing if spacing > 1 else 0, width, len(y))))
+def synchronous(y: np.ndarray, variances: np.ndarray, bandwidth: float) -> np.ndarray:
+    """Of log prices on one grid. A pre-averaged return reaches over twice its width."""
+    means = means_of([(np.arange(1, len(y) + 1), column) for column in y.T], 1)
+    grid = grid_of(means, 0, len(y), len(y))
+    width = width_for(grid.spacing if grid.spacing > 1 else 0, max(bandwidth / 2, 1), grid.steps)
+    found = relations(panel_of(means, grid, width))
     return covariance(found, variances, holds_jumps=True) if found else np.diag(variances)
 
 

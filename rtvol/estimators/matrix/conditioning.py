@@ -22,7 +22,7 @@ def _shrunk(corr: np.ndarray, n: float) -> np.ndarray:
     """Quadratic-inverse shrinkage of the eigenvalues (Ledoit and Wolf 2022)."""
     (values, vectors), p = np.linalg.eigh(corr), len(corr)
     rank = max(min(p, int(n)), 1)
-    inverse, largest = 1 / np.maximum(values[-rank:], _LEAST), values[-1]
+    inverse, sample = 1 / np.maximum(values[-rank:], _LEAST), values
     crowd = p / max(n, 1.0) if rank == p else p / rank
     apart, blur = inverse - inverse[:, None], inverse * (min(crowd, 1 / crowd) ** 2 / p) ** 0.35
     weights = inverse / (apart**2 + blur**2)
@@ -34,12 +34,20 @@ def _shrunk(corr: np.ndarray, n: float) -> np.ndarray:
         values = np.append(np.full(p - rank, max(1 / ((crowd - 1) * inverse.mean()), values[:-rank].mean())), top)
     if crowd > 2 * _CROWDED:  # the smallest are then nearly all luck
         values = np.clip(values, np.median(values) / 3, p)
-    values[-1] = min(values[-1], largest)
+    bulk = sample[:-1].mean()  # the formula blurs a factor that stands alone, whose bias is known
+    factors = sample > 2 * bulk * (1 + np.sqrt(crowd)) ** 2
+    values = np.where(factors, sample - crowd * bulk * (sample < sample[-1]), values)
+    values[-1] = min(values[-1], sample[-1])
     values[:-1] *= (p - values[-1]) / values[:-1].sum()  # or a swollen bulk would dilute every correlation
-    return as_correlations((vectors * np.maximum(values, _LEAST)) @ vectors.T)[0]
+    return (vectors * np.maximum(values, _LEAST)) @ vectors.T
 
 
-def _followers(corr: np.ndarray) -> dict[int, list[int]]:
+def _is_tight(explained: np.ndarray, n: float) -> np.ndarray:
+    """Even allowing for the luck of the best among many."""
+    return (1 - explained) * np.exp(2 * _SIGNIFICANT / np.sqrt(n)) < 1 - _TIGHT**2
+
+
+def _followers(corr: np.ndarray, n: float) -> dict[int, list[int]]:
     """Names that one or two others explain almost wholly, and those others. Earlier names lead."""
     places, off = np.arange(len(corr)), corr - np.eye(len(corr))
     first = np.abs(off).argmax(axis=1)
@@ -48,7 +56,7 @@ def _followers(corr: np.ndarray) -> dict[int, list[int]]:
     gains[places, places] = 0
     second = gains.argmax(axis=1)
     gain, found, leading = gains[places, second], dict[int, list[int]](), set[int]()
-    for name in np.flatnonzero(own**2 + gain > _TIGHT**2)[::-1].tolist():
+    for name in np.flatnonzero(_is_tight(own**2 + gain, n))[::-1].tolist():
         leaders = [int(first[name]), int(second[name])][: 1 + (gain[name] > (1 - own[name] ** 2) / 2)]
         if name not in leading:
             found[name] = list({root: 0 for one in leaders for root in found.get(one, [one])})
@@ -62,25 +70,28 @@ def attached(core: np.ndarray, places: np.ndarray, slopes: np.ndarray, own: np.n
     rest, across = np.setdiff1d(np.arange(len(whole)), places), slopes @ core
     whole[np.ix_(places, places)], whole[np.ix_(rest, places)], whole[np.ix_(places, rest)] = core, across, across.T
     whole[np.ix_(rest, rest)] = across @ slopes.T + np.diag(np.maximum(own, _LEAST))
-    return as_correlations(whole)[0]
+    return whole
 
 
 def conditioned(corr: np.ndarray, n: float, pivots: int = _MOST_PIVOTS) -> np.ndarray:
-    """`n` is the number of independent returns. A name that is the market itself is taken out first, as a factor."""
+    """`n` is the number of independent returns. A name that is the market itself is taken out first, as a factor.
+
+    The diagonal is left as it comes: setting it back to 1 would bend the exact relations.
+    """
     if (p := len(corr)) == 1:
         return corr
     market = corr[np.abs(corr).sum(axis=1).argmax()]
     for _ in range(8):
         market = corr @ (weights := market / np.linalg.norm(market))
     loadings = np.abs(market) / np.sqrt(market @ weights)
-    if pivots and n > 3 and (p == 2 or loadings.max() > _TIGHT):
+    if pivots and n > 3 and (p == 2 or _is_tight(loadings.max() ** 2, n)):
         slopes = corr[pivot := loadings.argmax()]
         rest = np.ix_(*[np.arange(p) != pivot] * 2)
         whole = np.outer(slopes, slopes)
         residual, scale = as_correlations(corr[rest] - whole[rest] + _LEAST * np.eye(p - 1))
         whole[rest] += conditioned(residual, n - 1, pivots - 1) * np.outer(scale, scale)
-        return as_correlations(whole)[0]
-    if p <= _CROWDED * n or n < 20 or not (followers := _followers(corr)):
+        return whole
+    if p <= _CROWDED * n or not (followers := _followers(corr, n)):
         return _shrunk(corr, n)
     places = np.setdiff1d(np.arange(p), list(followers))
     slopes, own = np.zeros((len(followers), p)), np.zeros(len(followers))

@@ -13,6 +13,7 @@ _STEPS_WANTED, MOST_STEPS = 1440, 4096
 _WIDTHS = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128])  # coarse, so that one name seldom changes it
 _TICKS_A_WIDTH, _FEWEST_RETURNS = 2.5, 30
 _HALT_WAITS, _HALT_WIDTHS = 12.0, 4.0  # a wait past both is a halt, and its move is no part of the correlation
+_MOSTLY_MOVING, _UNCHANGED = 0.25, 1e-12  # a name that moves in fewer of its steps is a last price, sent again
 _LONE, _COMPANY = 8.0, 4.0  # standard deviations of a jump, and of a move that keeps it company
 
 
@@ -42,6 +43,27 @@ class Panel(NamedTuple):
     cut: np.ndarray
 
 
+class Grid(NamedTuple):
+    """`places` has each step's from the `first` on, or −1 where nothing trades, as in a close.
+
+    `counts` are of each name's steps with a tick; for a `sticky` name, with a move.
+    """
+
+    first: int
+    places: np.ndarray
+    counts: np.ndarray
+    sticky: np.ndarray
+
+    @property
+    def steps(self) -> int:
+        return int(self.places.max(initial=-1)) + 1
+
+    @property
+    def spacing(self) -> float:
+        """The typical name's steps from one tick to the next."""
+        return self.steps / float(np.median(self.counts[self.counts > 0])) if self.steps else 1.0
+
+
 def step_for(span: int) -> int:
     if span > MOST_STEPS * MINUTE:
         return ceil_to(span // MOST_STEPS, MINUTE)
@@ -55,26 +77,30 @@ def width_for(spacing: float, least: float, steps: int) -> int:
 
 
 @kernel
-def _count(means: Any, first: int, used: np.ndarray, counts: np.ndarray) -> None:
-    firsts, stops, stamps, _, step = means
+def _count(means: Any, first: int, used: np.ndarray, counts: np.ndarray, sticky: np.ndarray) -> None:
+    firsts, stops, stamps, levels, step = means
     for name in range(len(firsts)):
+        moves = 0
         for row in range(firsts[name], stops[name]):
             if 0 <= (stamps[row] - 1) // step - first < len(used):
                 used[(stamps[row] - 1) // step - first] = 1
                 counts[name] += 1
+                moves += row == firsts[name] or abs(levels[row] - levels[row - 1]) > _UNCHANGED
+        if moves < _MOSTLY_MOVING * counts[name]:
+            counts[name], sticky[name] = moves, True
 
 
-def grid_of(means: Means, start: int, end: int) -> tuple[int, np.ndarray, np.ndarray]:
-    """The first step, each step's place on the grid or −1, and each name's count of steps with a tick.
-
-    Steps in which nothing trades have no place, so neither do closes.
-    """
-    first = -(-start // means.step)
-    used, counts = np.zeros(max(end // means.step - first, 0), np.int64), np.zeros(len(means.firsts), np.int64)
-    _count(tuple(means), first, used, counts)
-    if used.sum() > MOST_STEPS:
-        return grid_of(means, (first + int(np.flatnonzero(used)[-MOST_STEPS])) * means.step, end)
-    return first, np.cumsum(used) * used - 1, counts
+def grid_of(means: Means, start: int, end: int, most: int = MOST_STEPS) -> Grid:
+    first, names = -(-start // means.step), len(means.firsts)
+    used, counts, sticky = (
+        np.zeros(max(end // means.step - first, 0), np.int64),
+        np.zeros(names, np.int64),
+        np.zeros(names, bool),
+    )
+    _count(tuple(means), first, used, counts, sticky)
+    if used.sum() > most:
+        return grid_of(means, (first + int(np.flatnonzero(used)[-most])) * means.step, end)
+    return Grid(first, np.cumsum(used) * used - 1, counts, sticky)
 
 
 @stage
@@ -87,14 +113,18 @@ def _caught(wait: float, width: int) -> float:
 
 @kernel
 def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any) -> None:
-    (firsts, stops, stamps, levels, step), (first, places, counts), (returns, seen, noise, cut) = means, grid, found
+    (firsts, stops, stamps, levels, step), (first, places, counts, sticky), (returns, seen, noise, cut) = (
+        means,
+        grid,
+        found,
+    )
     steps = len(path)
     for name in range(len(firsts)):
         halt = max(_HALT_WAITS * steps / max(counts[name], 1), _HALT_WIDTHS * width)
         before, level, height, last_move, bounce, spread, at, moves = np.nan, 0.0, 0.0, 0.0, 0.0, 0.0, 0, 0
         for row in range(firsts[name], stops[name]):
             slot = (stamps[row] - 1) // step - first
-            if not 0 <= slot < len(places):
+            if not 0 <= slot < len(places) or (sticky[name] and abs(levels[row] - level) <= _UNCHANGED):
                 continue
             now = places[slot] + ((stamps[row] - 1) % step + 1) / step - 1
             wait, move = now - before, levels[row] - level
@@ -120,13 +150,13 @@ def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any)
             returns[name, column] = total / width
 
 
-def panel_of(means: Means, grid: tuple[int, np.ndarray, np.ndarray], width: int) -> Panel:
+def panel_of(means: Means, grid: Grid, width: int) -> Panel:
     """Each return is the mean price over `width` steps less that over the `width` before."""
-    names, steps = len(means.firsts), int(grid[1].max(initial=-1)) + 1
+    names, steps = len(means.firsts), grid.steps
     returns = np.zeros((names, max(steps // width - 1, 0)))
     found = returns, np.zeros(names), np.zeros(names), np.zeros(names, bool)
     if returns.size:
-        _preaverage(tuple(means), grid, width, np.zeros(steps), found)
+        _preaverage(tuple(means), tuple(grid), width, np.zeros(steps), found)
         _trim_lone_jumps(returns, found[3])
     return Panel(returns, width, *found[1:])
 
