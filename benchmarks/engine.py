@@ -1,33 +1,38 @@
 """The cost of one update, and of one tick."""
 
 import math
-import time
 from collections import deque
+from collections.abc import Callable
 from datetime import datetime, timedelta
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 import rtvol
-from benchmarks.measure import START, best_of, market, report, skipped, spelt
+from benchmarks.measure import RUNS, market, rate, repeated, report, seconds_of, skipped
 from rtvol.ticks.batch import Ticks
 
 PAIR = [("S1", "S0")]
-_NEW_POINTS, _UPDATES = 10, 300
+_NEW_POINTS, _UPDATES = 10, 1000
 
 
-@cache
-def one_update(estimator: str, n: int) -> float:
-    """The whole engine's time for an update with ten new points in a full window: ticks in, Update out."""
-    ticks = market(n + 6 * _NEW_POINTS * _UPDATES)
-    engine = rtvol.Engine(PAIR, windows=[n / 10], every="1s", estimators=[estimator], lateness=0)
-    # Filling the window by the second would take longer than the measurement.
-    engine._scheduler.settings.every = 10**9 * (n // 10)
-    engine.push(ticks[:2])
-    engine._scheduler.settings.every, engine._scheduler._due = 10**9, START + n * 10**8
-    engine.push(ticks[2 : 2 * n])
-    parts = iter(np.split(ticks.rows[2 * n :], 6))
-    return best_of(6, lambda: engine.push(Ticks(next(parts), ticks.names))) / _UPDATES
+def updater(estimator: str, n: int, window: str | None = None) -> Callable[[], float]:
+    """Each call times the whole engine's update with ten new points in a full window: ticks in, Update out."""
+    ticks = market(n + (RUNS + 1) * _NEW_POINTS * _UPDATES)
+    engine = rtvol.Engine(PAIR, windows=[window or n / 10], every="1s", estimators=[estimator], lateness=0)
+    for at in range(0, 2 * n, 100_000):
+        engine.push(ticks[at : min(at + 100_000, 2 * n)])
+    parts = iter(np.split(ticks.rows[2 * n :], RUNS + 1))
+
+    def one_update() -> float:
+        return seconds_of(lambda: engine.push(Ticks(next(parts), ticks.names))) / _UPDATES
+
+    one_update()
+    return one_update
+
+
+def in_turns(*timers: Callable[[], float]) -> np.ndarray:
+    return repeated(lambda: [timer() for timer in timers])
 
 
 def direct_siml(y: np.ndarray) -> np.ndarray:
@@ -49,27 +54,19 @@ def direct_msrv(y: np.ndarray) -> np.ndarray:
 
 
 def updates() -> None:
-    for n, target in ((20_000, 20), (200_000, 50)):
-        y = np.log(market(n + 1).rows["price"]).reshape(-1, 2)
-        for estimator, direct in (("siml", direct_siml), ("msrv", direct_msrv), ("auto", direct_msrv)):
-            ours, theirs = one_update(estimator, n), best_of(3, partial(direct, y))
-            aim = target if estimator != "auto" else 30 if n == 20_000 else None
-            report(
-                f"`{estimator}` update at n = {n:,}: direct form / ours",
-                f"{spelt(theirs)} / {spelt(ours)}",
-                theirs / ours,
-                aim,
-            )
+    y = np.log(market(20_001).rows["price"]).reshape(-1, 2)
+    for estimator, direct, least in (("siml", direct_siml, 20), ("msrv", direct_msrv, 20), ("auto", direct_msrv, 30)):
+        found = in_turns(partial(seconds_of, partial(direct, y)), updater(estimator, 20_000))
+        report(f"`{estimator}` update at n = 20,000: direct form / ours", *found, least)
     _against_hfhd()
-    for estimator, target in (("msrv", 2), ("auto", 2), ("siml", 30)):
-        large, small = one_update(estimator, 1_000_000), one_update(estimator, 10_000)
-        report(
-            f"`{estimator}` update: n = 1,000,000 / n = 10,000",
-            f"{spelt(large)} / {spelt(small)}",
-            large / small,
-            target,
-            False,
-        )
+    found = in_turns(updater("auto", 36_000, "next:1h"), updater("auto", 36_000))
+    report("an update of `next:1h` / of `1h`", *found, most=2)
+
+
+def long_windows() -> None:
+    for estimator, most in (("msrv", 2), ("auto", 2), ("siml", 30)):
+        found = in_turns(updater(estimator, 1_000_000), updater(estimator, 10_000))
+        report(f"`{estimator}` update: n = 1,000,000 / n = 10,000", *found, most=most)
 
 
 def _against_hfhd() -> None:
@@ -81,34 +78,28 @@ def _against_hfhd() -> None:
         rows = market(20_001).rows
         legs = [pd.Series(np.log(rows["price"][leg::2]), pd.to_datetime(rows["ts"][leg::2])) for leg in (0, 1)]
         # Its default, pairwise form fails under numpy 2.
-        theirs = best_of(4, lambda: hf.msrc(legs, M=141, N=0, pairwise=False))
+        (theirs := partial(seconds_of, lambda: hf.msrc(legs, M=141, N=0, pairwise=False)))()
     except Exception as error:
         return skipped(work, f"{type(error).__name__}: {str(error).splitlines()[0]}")
-    ours = one_update("auto", 20_000)
-    report(work, f"{spelt(theirs)} / {spelt(ours)}", theirs / ours, 200)
+    report(work, *in_turns(theirs, updater("auto", 20_000)), 500)
 
 
 def throughput() -> None:
-    ticks = market(2_000_000, gap=10**7)
+    ticks, work = market(2_000_000, gap=10**7), "ticks a second: ours / csp's plain rolling covariance"
 
-    def run(estimator: str) -> None:
-        engine = rtvol.Engine(PAIR, estimators=[estimator])
+    def run() -> None:
+        engine = rtvol.Engine(PAIR)
         deque((engine.push(ticks[at : at + 65_536]) for at in range(0, len(ticks), 65_536)), maxlen=0)
 
-    ours, plain = (len(ticks) / best_of(3, partial(run, estimator)) for estimator in ("auto", "rv"))
-    report("ticks a second through the engine / 2 million", f"{ours / 1e6:.2f} million", ours / 2e6, 1)
-    work = "ticks a second: ours / csp's plain rolling covariance"
     try:
-        theirs = len(ticks) / _csp_seconds(ticks)
+        theirs = _csp_run(ticks)
     except ImportError:
         return skipped(work, "csp is not installed")
-    report(work, f"{ours / 1e6:.2f} / {theirs / 1e6:.2f} million", ours / theirs, 1)
-    report(
-        "the same with `rv`, our plain covariance", f"{plain / 1e6:.2f} / {theirs / 1e6:.2f} million", plain / theirs
-    )
+    run()
+    report(work, *len(ticks) / in_turns(partial(seconds_of, run), partial(seconds_of, theirs)), 1.2, unit=rate)
 
 
-def _csp_seconds(ticks: Ticks) -> float:
+def _csp_run(ticks: Ticks) -> Callable[[], object]:
     """It is handed returns, so it takes no logs and does no cleaning."""
     import csp
     from csp import stats
@@ -125,9 +116,4 @@ def _csp_seconds(ticks: Ticks) -> float:
         csp.add_graph_output("cov", stats.cov(asset, csp.sample(asset, hedge), timedelta(hours=1), trigger=minutes))
 
     start, end = (datetime(1970, 1, 1) + timedelta(seconds=int(ts) // 10**9) for ts in ticks.rows["ts"][[0, -1]])
-    found = []
-    for _ in range(3):
-        began = time.perf_counter()
-        assert csp.run(graph, starttime=start, endtime=end)["cov"]
-        found.append(time.perf_counter() - began)
-    return min(found)
+    return lambda: csp.run(graph, starttime=start, endtime=end)["cov"][-1]

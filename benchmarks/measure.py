@@ -1,23 +1,26 @@
 """Timing, test data, and the lines of the report."""
 
+import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from rtvol.ticks.batch import Ticks
 
 START = 1_772_461_800 * 10**9
+RUNS = int(os.environ.get("RTVOL_BENCH_RUNS", 5))
 
 
-def best_of(times: int, work: Callable[[], object]) -> float:
-    """Seconds. The least is taken, as whatever else the machine does can only add."""
-    found = []
-    for _ in range(times):
-        began = time.perf_counter()
-        work()
-        found.append(time.perf_counter() - began)
-    return min(found)
+def seconds_of(work: Callable[[], object]) -> float:
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def repeated(run: Callable[[], Sequence[float]]) -> np.ndarray:
+    """A row for each figure that `run` gives, and a column for each run. Baselines so take turns with our own work."""
+    return np.array([run() for _ in range(RUNS)], float).T
 
 
 def spelt(seconds: float) -> str:
@@ -30,14 +33,34 @@ def spelt(seconds: float) -> str:
     )
 
 
-def report(work: str, measured: str, ratio: float, target: float | None = None, at_least: bool = True) -> None:
-    aim = "" if target is None else f"{'≥' if at_least else '≤'} {target:g}"
-    verdict = "" if target is None else "met" if (ratio >= target if at_least else ratio <= target) else "**missed**"
-    print(f"| {work} | {measured} | {ratio:,.{0 if ratio >= 20 else 2}f} | {aim} | {verdict} |", flush=True)
+def rate(ticks: float) -> str:
+    return f"{ticks / 1e6:.1f} million" if ticks >= 1e6 else f"{ticks:,.0f}"
+
+
+def megabytes(size: float) -> str:
+    return f"{size:.0f} MB"
+
+
+def report(
+    work: str,
+    top: np.ndarray,
+    bottom: np.ndarray | float,
+    least: float | None = None,
+    most: float | None = None,
+    unit: Callable[[float], str] = spelt,
+) -> None:
+    """The median of the runs' ratios, with their range. The target is its `least` or its `most`."""
+    ratios = top / bottom
+    middle = float(np.median(ratios))
+    ratio = "{} ({} to {})".format(*(f"{x:,.{0 if middle >= 20 else 2}f}" for x in (middle, min(ratios), max(ratios))))
+    aim = f"≥ {least:g}" if least else f"≤ {most:g}" if most else ""
+    missed = middle < least if least else most and middle > most
+    measured = f"{unit(float(np.median(top)))} / {unit(float(np.median(bottom)))}"
+    print(f"| {work} | {measured} | {ratio} | {f'**{aim}, missed**' if missed else aim} |", flush=True)
 
 
 def skipped(work: str, why: str) -> None:
-    print(f"| {work} | not run: {why} | | | |", flush=True)
+    print(f"| {work} | not run: {why} | | |", flush=True)
 
 
 def market(rounds: int, symbols: int = 2, gap: int = 10**8, start: int = START) -> Ticks:

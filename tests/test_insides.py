@@ -11,17 +11,20 @@ import sys
 from pathlib import Path
 
 import aiomqtt
+import numpy as np
 import paho.mqtt.client as paho
 import pytest
 
 import rtvol
 from rtvol.base import jit
+from rtvol.transport.bulk import Bulk
 from tests.support.live import until
 
 PACKAGE = Path(rtvol.__file__).parent
 OUTSIDE = {
     "transport/mqtt.py": {"_client", "_misc_task", "_misc_loop", "_disconnected", "_sock_close", "_ping_t"}
     | {"_handle_pubackcomp", "_handle_disconnect", "_in_packet"},
+    "transport/bulk.py": {"_sock_recv", "_packet_queue", "_in_packet"},
     "base/jit.py": {"_cache", "_cache_file", "_source_stamp", "_load_overload"},
 }
 
@@ -69,6 +72,33 @@ def test_paho_hands_us_each_acknowledgement_and_disconnect_with_its_bytes():
             peer.sendall(bytes.fromhex("2003000000 4003000195 e0018e"))
             until(lambda: client.loop(0.05) == 0 and len(seen) == 2, 10)
     assert seen == [bytes.fromhex("000195"), bytes.fromhex("8e")]
+
+
+@pytest.mark.parametrize("cut", range(1, 19, 3))
+def test_paho_sends_our_packets_and_reads_through_our_buffer(cut):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        client, seen = paho.Client(paho.CallbackAPIVersion.VERSION2, protocol=paho.MQTTv5), []
+        client._handle_pubackcomp = lambda _: seen.append(int.from_bytes(client._in_packet["packet"][:2])) or 0
+        client.connect(*server.getsockname())
+        with server.accept()[0] as peer:
+            peer.recv(999)
+            bulk = Bulk(client, True, lambda number, code: seen.append(number))
+            assert bulk.add("t", b"x" * 200, True) == 0x8001
+            bulk.flush()
+            assert peer.recv(999) == bytes.fromhex("33 ce01 000174 8001 00") + b"x" * 200
+            replies = bytes.fromhex("2003000000 40028001 d000 4003800287 40028003")
+            for part in (replies[:cut], replies[cut:]):
+                peer.sendall(part)
+                client.loop(5)
+                while bulk.unread:
+                    bulk.take_acknowledgements()
+                    client.loop_read()
+    assert seen == [0x8001, 0x8002, 0x8003] and client.is_connected()
+
+
+def test_numba_can_compile_without_counting_references():
+    with pytest.raises(Exception, match="NRT"):
+        jit.lean_kernel(lambda: np.zeros(1).sum())()
 
 
 def test_a_kernel_is_cached_loaded_by_the_short_way_and_rebuilt_when_an_import_changes(tmp_path):

@@ -65,7 +65,6 @@ def _batches(rows: np.ndarray, arrives: np.ndarray, names: list[str], rng: np.ra
 
 
 def faults_of(number: int) -> list[str]:
-    logging.getLogger("rtvol").setLevel(logging.ERROR)
     rng, job = generator("schedule", number), job_of(OPTIONS)
     ticks = factor_market(rng, np.full((4, 1), 0.2), np.full(4, 0.1), rng.choice([0.5, 1, 3], 4), SPAN // SECOND)
     ticks.rows["id"] = np.arange(len(ticks))
@@ -99,10 +98,15 @@ def faults_of(number: int) -> list[str]:
     return faults[:3]
 
 
+def _quietly(number: int) -> list[str]:
+    logging.getLogger("rtvol").setLevel(logging.ERROR)
+    return faults_of(number)
+
+
 if __name__ == "__main__":
     count = int(sys.argv[1]) if sys.argv[1:] else 1000
     failed = {
-        number: faults for number, faults in enumerate(in_parallel(faults_of, [(n,) for n in range(count)])) if faults
+        number: faults for number, faults in enumerate(in_parallel(_quietly, [(n,) for n in range(count)])) if faults
     }
     for number, faults in failed.items():
         print(f"schedule {number}: {'; '.join(faults)}")

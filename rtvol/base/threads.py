@@ -27,10 +27,11 @@ def _pool(process: int) -> ThreadPoolExecutor:
 
 def in_parts(work: Callable[[int, int], None], count: int, least: int) -> None:
     """Call `work` on ranges that cover `count` items, each of at least `least` where there are several."""
-    parts = min(count // least, thread_count()) if count >= 2 * least else 1
+    if count < 2 * least:
+        return work(0, count) if count else None
+    parts = min(count // least, thread_count())
     edges = [count * part // parts for part in range(parts + 1)]
     others = [_pool(os.getpid()).submit(work, edges[part], edges[part + 1]) for part in range(1, parts)]
-    if count:
-        work(0, edges[1])
+    work(0, edges[1])
     for other in others:
         other.result()

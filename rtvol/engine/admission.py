@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import kernel, stage
+from rtvol.base.jit import lean_kernel, stage
 from rtvol.base.times import DAY, FOREVER, MINUTE, NEVER, SECOND
 from rtvol.config.settings import Settings
 from rtvol.engine.arena import Arena, carry_over, lengthened
@@ -27,6 +27,7 @@ from rtvol.ticks.batch import TICK, Ticks
 ENDED, PASSED, CROWDED, MISLED, _FULL = range(5)
 _CROWD = 1 << 16
 _OFFSET_MEMORY = 16  # ticks
+_HABIT = 16  # ticks behind in a row, past which a delay is no surer
 _HOLIDAY = 10 * DAY
 _FEW = 64  # a leap that no more ticks than this have followed can still be taken back
 _RECHECK = SECOND // 20  # how far the front moves between looks at symbols that hold the schedule back
@@ -73,7 +74,9 @@ def _believe(clock: np.void, symbol: np.void, ts: int, lateness: int) -> None:
         symbol["behind"] += front > symbol["heard"] or not symbol["behind"]
         symbol["delay"], clock["behind_at"] = front - ts, front
     else:
-        symbol["behind"] = symbol["delay"] = clock["within"] = 0
+        # A habit outlasts a tick or two that look prompt only because the other symbols paused.
+        symbol["behind"], clock["within"] = min(symbol["behind"], _HABIT) // 2, 0
+        symbol["delay"] *= symbol["behind"] > 0
         clock["beyond"] += 1
         if ts > front:
             advance(clock, ts)
@@ -82,7 +85,7 @@ def _believe(clock: np.void, symbol: np.void, ts: int, lateness: int) -> None:
         symbol["clock"], clock["run"] = ts, 0
 
 
-@kernel
+@lean_kernel
 def _admit(
     rows: np.ndarray,
     marks: np.ndarray,
@@ -163,7 +166,11 @@ def _admit(
             if symbol["behind"] and symbol["clock"] <= instant + lateness < ts:
                 clock["recheck"] = NEVER
             _believe(clock, symbol, ts, lateness)
-        if symbol["behind"] > 1 or symbol["leaps"] > 1:
+        if (
+            clock["limit"] < clock["arrived"] - MINUTE
+        ):  # backlogs drain at their own paces, which says nothing of clocks
+            symbol["offset"] = symbol["most"] = 0
+        elif symbol["behind"] > 1 or symbol["leaps"] > 1:
             symbol["offset"] += (behind - symbol["offset"]) // _OFFSET_MEMORY
             symbol["most"] = max(behind, symbol["most"] + (behind - symbol["most"]) // (4 * _OFFSET_MEMORY))
         else:

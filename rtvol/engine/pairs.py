@@ -153,6 +153,7 @@ class PairEstimates:
                 else:
                     self._mended.append(row)
                     fit = mended_fit(grid.y[first:], grid.times[first:, ELAPSED]) if n >= FEWEST else None
+                    view["flags"] &= ~0 if fit else ~status.TREND
                 if fit:
                     fits[row] = record_of(fit, n, span, self._settings.confidence)
             except TooFewReturns as error:

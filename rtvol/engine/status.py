@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import kernel, shared, stage
+from rtvol.base.jit import lean_kernel, shared, stage
 from rtvol.base.times import HOUR, MINUTE, SECOND, iso
 from rtvol.config.settings import Settings
 from rtvol.engine.prices import PriceStream
@@ -50,7 +50,7 @@ def _is_off(symbol: np.void) -> bool:
     return symbol["behind"] >= _SKEW_SEEN or symbol["lead"] > 0
 
 
-@kernel
+@lean_kernel
 def judge(numbers: np.ndarray, series: np.ndarray, state: Any, given: Any) -> int:
     """Write each series' prices, ages and units, and add to its flags. Returns how many have any."""
     (time, stale_before, differences), flagged = given, 0
@@ -69,7 +69,7 @@ def judge(numbers: np.ndarray, series: np.ndarray, state: Any, given: Any) -> in
         flags |= 0 if row["asset_var"] > 0 else UNUSABLE
         flags |= WILD if not differences and (row["asset_vol"] > _WILDEST or row["hedge_vol"] > _WILDEST) else 0
         if one["hedge"] < 0:
-            flags |= SKEWED if own["lead"] > 0 else 0
+            flags |= SKEWED if own["lead"] > 0 and own["offset"] else 0
         else:
             hedge, other = legs[one["hedge"]], symbols[one["hedge"]]
             if hedge["ts"]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import kernel
+from rtvol.base.jit import kernel, lean_kernel
 from rtvol.base.threads import in_parts
 from rtvol.engine.arena import carry_over, first_after, lengthened
 from rtvol.engine.grid import AT, ELAPSED, Grids
@@ -26,7 +26,7 @@ _AUTO = np.dtype([(name, "<i8") for name in ["view", "row", "first", "stop", "re
 _WORTH_A_THREAD = 64
 
 
-@kernel
+@lean_kernel
 def _survey(
     views: np.ndarray, starts: np.ndarray, lengths: np.ndarray, slots: np.ndarray, times: np.ndarray, y: np.ndarray
 ) -> int:
@@ -96,7 +96,8 @@ def _fit_autos(begin: int, end: int, autos: np.ndarray, views: np.ndarray, point
             compose(fit, n, sums[place, : auto["wanted"]], blocks, unit)
             if fit["asset_jump_share"] or fit["hedge_jump_share"]:
                 view["flags"] |= LONE_JUMP if disturbances.next_lone_jump(blocks, n, n - n)[0] >= 0 else 0
-            if fit["hedge"] > disturbances.TREND_EXCESS * sums[place, 0, PLAIN + 2] and fit["cov"] != fit["hedge"]:
+            inflated = fit["asset"] > sums[place, 0, PLAIN] or fit["hedge"] > sums[place, 0, PLAIN + 2]
+            if inflated and fit["cov"] != fit["hedge"]:
                 view["flags"] |= TREND if disturbances.is_trending(blocks) else 0
 
 

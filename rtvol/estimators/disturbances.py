@@ -19,7 +19,6 @@ _LASTS = 8  # half of a lone jump must still be there over this part of the samp
 ORDINARY = 4.0  # standard deviations within which a move is no jump
 MOST_CUTS = 16
 _TREND = 2.5  # standard deviations of a sample's net move, which chance reaches once in a hundred
-TREND_EXCESS = 1.5  # times the plain sum of squares, which noise only adds to: a variance past this is the trend's
 
 
 @stage

@@ -48,6 +48,7 @@ class WebsocketFeed(Feed):
         self._retry = Retry(self.name, access.patience_s)
 
     async def run(self, intake: Intake) -> None:
+        refusal: Refused | None = None  # the last attempt before a time-out may be too brief to hear it again
         while True:
             cause: object = "it closed the connection"
             began, self._reply = time.monotonic(), ""
@@ -71,10 +72,12 @@ class WebsocketFeed(Feed):
                     intake.collector.drop("too_large", f"{self.name}: a message is over {limits.MESSAGE_BYTES:,} bytes")
                     intake.arrived.set()
                 cause = str(error).replace(self._url, self.name) or type(error).__name__
+                cause = refusal if refusal and isinstance(error, TimeoutError) else cause
             if not self.connected:
                 self._retry.down_since(began)
                 if self._reply and not isinstance(cause, Refused):
                     cause = Refused(f"the subscription was not taken; the last reply was {self._reply}")
+            refusal = cause if isinstance(cause, Refused) and not self.connected else None
             self.connected, self.trouble = False, str(cause)
             await self._retry.wait(cause)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import kernel, stage
+from rtvol.base.jit import lean_kernel, stage
 from rtvol.base.times import DAY, FOREVER, HOUR, MINUTE, SECOND
 from rtvol.config.breaks import Breaks, stretch_of, unbroken
 from rtvol.config.hours import FIRST, INTO_SESSION, LAST, SESSION
@@ -151,15 +151,27 @@ def _score(memory: np.void, variance: float, exposed: float, minutes: float, lev
 
 
 @stage
+def _add_to_totals(memory: np.void) -> None:
+    """The lane is chosen from these. A jump holds no noise, so at full weight it would hide the noise for days."""
+    block, totals, excess = memory["block"], memory["totals"], 0.0
+    for lane in range(LANES):
+        block[lane] *= GAINS[lane]
+        if totals[lane] > 0 and memory["blocks"] >= 3:
+            excess = max(excess, block[lane] * memory["blocks"] / totals[lane])
+    for lane in range(LANES):
+        totals[lane] = totals[lane] * LONG + block[lane] * _JUMP / max(excess, _JUMP)
+        if excess > _MOST_SURPRISE:  # or it would ring on in the wide lanes
+            memory["filters"][lane] = 0.0
+
+
+@stage
 def close_block(memory: np.void, profile: np.ndarray, shape: Shape, learning: np.bool_) -> None:
     """Take the open block into the memories. Only a `learning` close touches the profile and the scores."""
     if memory["at"] == memory["began"]:
         return
     start, stop = (memory["began"] - memory["zero"]) / MINUTE, (memory["at"] - memory["zero"]) / MINUTE
-    block, totals, sums, weights = memory["block"], memory["totals"], memory["sums"], memory["weights"]
-    for lane in range(LANES):
-        block[lane] *= GAINS[lane]
-        totals[lane] = totals[lane] * LONG + block[lane]
+    block, sums, weights = memory["block"], memory["sums"], memory["weights"]
+    _add_to_totals(memory)
     variance, exposed = corrected(block, _lane(memory)), profiles.exposure(profile, shape, start, stop)
     # A long silence is still one return, and weighs no more than a few of the usual ones.
     level, weight = variance / exposed, min(stop - start, 3 * max(memory["minutes"] / memory["ticks"], 1.0))
@@ -199,7 +211,7 @@ def gap_level(memory: np.void) -> float:
     return blended(memory, BLENDS[-1]) * with_jumps(memory)
 
 
-@kernel
+@lean_kernel
 def take_prices(
     memories: np.ndarray, codes: np.ndarray, all_profiles: np.ndarray, shape: Shape, prices: Any, breaks: Breaks
 ) -> None:

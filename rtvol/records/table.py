@@ -63,8 +63,8 @@ class UpdateTable:
 
     def take(self, places: np.ndarray, series: Sequence[Key]) -> "UpdateTable":
         """The updates at these places, which are of these series."""
-        if len(series) == len(self.series) and series == self.series:
-            return replace(self, series=series)
+        if series == self.series:
+            return self
         words = self.words and {new: self.words[old] for new, old in enumerate(places.tolist()) if old in self.words}
         return replace(self, series=series, numbers=self.matrix[places].reshape(-1).view(NUMBERS), words=words)
 

@@ -16,7 +16,7 @@ from rtvol.transport.mqtt import Address, Connection, HungUp, Lacking, Lost, Ref
 from rtvol.transport.network import Retry
 
 Message = tuple[str, bytes, bool]  # topic, payload, retain
-_WINDOW = 200
+_WINDOW = 500
 _OVERHEAD = 12  # the most bytes that a packet adds to its topic and payload
 
 
@@ -139,6 +139,7 @@ class MqttSink(Sink):
                 else:
                     flying.append((unsent := unsent - 1, topic, 0))
                     delivered(unsent, f"a packet of {size:,} bytes is too large for its size limit of {largest:,}")
+            connection.flush()
             with suppress(TimeoutError):
                 async with asyncio.timeout(0.25):
                     await self._ready.wait()

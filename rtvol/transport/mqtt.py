@@ -1,4 +1,4 @@
-"""One MQTT connection. Every use of aiomqtt's and paho's insides is in this file.
+"""One MQTT connection. Every use of aiomqtt's and paho's insides is here or in `bulk`.
 
 aiomqtt acknowledges on receipt and queues without bound, so messages are taken from its paho client.
 """
@@ -19,6 +19,7 @@ from paho.mqtt.properties import Properties
 
 from rtvol.base.errors import RtvolError
 from rtvol.config.feeds import Access
+from rtvol.transport.bulk import Bulk
 from rtvol.transport.network import Lost, Refused, cancel, first_to_end, public_name, secret, split_url, tls_context
 
 KEEPALIVE_S = 20
@@ -122,14 +123,11 @@ class Connection:
         self._loop = asyncio.get_running_loop()
         self._closed = asyncio.Event()
         self._cause: Lost | None = None
-        self._address, self._refusal = address, 0
-        self.session_present, self.most_qos, self.retains, self.largest, self.most_flying = (
-            False,
-            1,
-            True,
-            1 << 28,
-            65_535,
-        )
+        self._address, self._v5 = address, v5
+        self._bulk: Bulk | None = None
+        self._delivered: Callable[[int, str | None], None] = lambda mid, refusal: None
+        self.session_present, self.retains = False, True
+        self.most_qos, self.largest, self.most_flying = 1, 1 << 28, 65_535
         self._read_reasons()
         self._paused = False
         self.leaves_will = will is not None  # a polite goodbye would cancel it
@@ -148,7 +146,7 @@ class Connection:
     def _read_reasons(self) -> None:
         """From the packets' own bytes. Paho raises at a code that it does not expect, and brokers send such."""
         paho = self._paho
-        on_connect, on_puback, on_disconnect = paho.on_connect, paho._handle_pubackcomp, paho._handle_disconnect
+        on_connect, on_disconnect = paho.on_connect, paho._handle_disconnect
 
         def connected(client: Any, data: Any, flags: Any, code: Any, stated: Any) -> None:
             self.session_present = bool(flags.session_present)
@@ -165,9 +163,10 @@ class Connection:
             paho._in_packet["packet"], paho._in_packet["remaining_length"] = packet[:kept], kept
             return packet[kept] if len(packet) > kept else 0
 
-        def acknowledged(command: str) -> Any:
-            self._refusal = without_reason(2)
-            return on_puback(command)
+        def acknowledged(command: str) -> int:
+            code = without_reason(2)
+            self._acknowledged(int.from_bytes(paho._in_packet["packet"]), code)
+            return 0
 
         def disconnected() -> Any:
             kind = {_TOO_LARGE: TooLarge, _TAKEN_OVER: Refused}.get(code := without_reason(0), Lost)
@@ -206,7 +205,10 @@ class Connection:
 
     def _read(self) -> None:
         self._paho.loop_read()
-        while getattr(self._paho.socket(), "pending", int)():  # TLS holds bytes that the selector cannot see
+        # TLS and the bulk publisher hold bytes that the selector cannot see.
+        while (sock := self._paho.socket()) and (getattr(sock, "pending", int)() or (self._bulk and self._bulk.unread)):
+            if self._bulk:
+                self._bulk.take_acknowledgements()
             self._paho.loop_read()
 
     @asynccontextmanager
@@ -320,10 +322,18 @@ class Connection:
 
     def on_delivered(self, handle: Callable[[int, str | None], None]) -> None:
         """It is given each message's number, and why the broker refused it if it did."""
-        self._paho.on_publish = lambda _client, _data, mid, *_: handle(
-            mid, _reason(self._refusal) if self._refusal >= 128 else None
-        )
+        self._delivered, self._paho.on_publish = handle, lambda _client, _data, mid, *_: handle(mid, None)
+        self._bulk = Bulk(self._paho, self._v5, self._acknowledged) if self.most_qos else None
+
+    def _acknowledged(self, mid: int, code: int) -> None:
+        self._delivered(mid, _reason(code) if code >= 128 else None)
 
     def publish(self, topic: str, payload: bytes, retain: bool) -> int:
-        """Send at QoS 1 if the broker has it. The number returned comes back through `on_delivered`."""
-        return self._paho.publish(topic, payload, self.most_qos, retain and self.retains).mid
+        """Send, by the next `flush`, at QoS 1 if the broker has it. The number comes back through `on_delivered`."""
+        if self._bulk:
+            return self._bulk.add(topic, payload, retain and self.retains)
+        return self._paho.publish(topic, payload, 0, retain and self.retains).mid
+
+    def flush(self) -> None:
+        if self._bulk:
+            self._bulk.flush()

@@ -84,7 +84,7 @@ def test_a_fast_clock_harms_only_its_own_pairs_is_named_and_can_be_corrected(ske
 def test_ids_that_start_again_are_used_and_true_repeats_are_not():
     first, second = ([tick(offset + i, 100 + i % 3 / 100, id=i) for i in range(1, 60)] for offset in (0, 60))
     _, counts = run(first, second, second[-10:], first[-5:])
-    assert counts.used == 118 and counts.dropped == {"duplicate": 15}
+    assert counts.used == 118 and counts.dropped == {"duplicate": 10, "late": 5}
 
 
 def test_the_schedule_waits_for_a_feed_that_is_draining():

@@ -122,7 +122,7 @@ def test_memory_is_flat(symbols):
         engine.push(ticks)
         sizes.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert sizes[-1] < sizes[3] + 500_000
+    assert max(sizes[10:]) < max(sizes[:4]) + 500_000
 
 
 def test_a_weekend_is_noticed_and_does_not_flood_the_output(caplog):

@@ -91,22 +91,23 @@ async def test_binance_spot_quotes_take_the_exchanges_clock():
 
 
 @needs_data
-async def test_coinbase_trades_and_quotes_from_the_book():
+async def test_coinbase_trades():
     messages = recorded("coinbase_exchange_2021.txt")
-    parsed, found = list(map(json.loads, messages)), []
-    for quotes in (False, True):
-        async with server(messages) as (url, heard):
-            spec = {"venue": "coinbase", "markets": ["SKL-USD"], "quotes": quotes, "url": url}
-            found.append((await gathered(spec, len(messages)))[0])
-    assert (
-        found[0] == [(at(m["time"]), m["product_id"], float(m["price"])) for m in parsed if m["type"] == "match"] != []
-    )
-    mids = [(ts, price) for ts, symbol, price in found[1] if symbol == "SKL-USD"]
-    tickers = [m for m in parsed if m["type"] == "ticker" and m["product_id"] == "SKL-USD"][1:]
-    stated = [(float(m["best_bid"]) + float(m["best_ask"])) / 2 for m in tickers]
-    ours = [next(price for ts, price in reversed(mids) if ts <= at(m["time"])) for m in tickers]
-    assert ours == pytest.approx(stated, rel=2e-3) and len(mids) > 10 * len(tickers) > 0
-    assert json.loads(heard[0]) == {"type": "subscribe", "product_ids": ["SKL-USD"], "channels": ["level2_batch"]}
+    async with server(messages) as (url, _):
+        rows, _ = await gathered({"venue": "coinbase", "markets": ["SKL-USD"], "url": url}, len(messages))
+    matches = [m for m in map(json.loads, messages) if m["type"] == "match"]
+    assert rows == [(at(m["time"]), m["product_id"], float(m["price"])) for m in matches] != []
+
+
+async def test_coinbase_quotes_move_with_the_book_though_nothing_trades():
+    book = {"type": "snapshot", "bids": [["99", "1"], ["98", "1"]], "asks": [["101", "1"], ["104", "1"]]}
+    changes = [[["buy", "100", "2"]], [["sell", "101", "0"]], [["buy", "100", "0.0"], ["buy", "99", "0"]]]
+    news = [{"type": "l2update", "time": f"2026-03-02T14:30:0{s}Z", "changes": one} for s, one in enumerate(changes)]
+    messages = [json.dumps(message | {"product_id": "X"}) for message in [book, *news]]
+    async with server(messages) as (url, heard):
+        rows, _ = await gathered({"venue": "coinbase", "markets": ["X"], "quotes": True, "url": url}, len(messages))
+    assert rows == [(START + s * 10**9, "X", mid) for s, mid in enumerate([100.5, 102, 101])]
+    assert json.loads(heard[0]) == {"type": "subscribe", "product_ids": ["X"], "channels": ["level2_batch"]}
 
 
 @needs_data

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from rtvol.estimators.auto.ladder import FEWEST
-from rtvol.estimators.disturbances import TREND_EXCESS, gaps_in, is_news, is_trending, lone_jumps_in, moved_points
+from rtvol.estimators.disturbances import gaps_in, is_news, is_trending, lone_jumps_in, moved_points
 from rtvol.estimators.profile import block_returns
 from rtvol.estimators.result import Fit
 from rtvol.estimators.scales import need_returns
@@ -20,6 +20,7 @@ Rule = Callable[[np.ndarray], Fit]
 
 # A bandwidth of this many of a sticky leg's waits, that finds this much of the slope at its moves, needs no help.
 _WAITS_SEEN, _UNHARMED = 0.5, 0.85
+_TREND_EXCESS = 1.5  # times the plain sum of squares, which noise only adds to: a variance past this is the trend's
 _ONE_RETURN_LOW = 0.2  # a variance is at least this share of one squared return, 39 times in 40
 
 
@@ -69,12 +70,28 @@ def _trend_of(y: np.ndarray, rule: Rule) -> np.ndarray | None:
     """A drift in both legs, which wide bandwidths have taken for covariance."""
     if np.array_equal(y[:, 0], y[:, 1]) or not is_trending(block_returns(y)):
         return None
-    inflated = rule(y).moments[2] > TREND_EXCESS * np.sum(np.diff(y[:, 1]) ** 2)
-    return np.linspace(y[0], y[-1], len(y)) if inflated else None
+    fit, plain, trend = rule(y), np.sum(np.diff(y, axis=0) ** 2, axis=0), np.linspace(y[0], y[-1], len(y))
+    if not fit.errors or (fit.moments[0] <= plain[0] and fit.moments[2] <= plain[1]):
+        return None
+    moves_the_slope = abs(_ratio(rule(y - trend)) - _ratio(fit)) > 2 * fit.errors.ratio_se
+    return trend if moves_the_slope or fit.moments[2] > _TREND_EXCESS * plain[1] else None
+
+
+def _remembering(rule: Rule) -> Rule:
+    """The sample that a check has tried is often the one that is kept."""
+    tried: list[tuple[np.ndarray, Fit]] = []
+
+    def fit(y: np.ndarray) -> Fit:
+        if not (found := [known for sample, known in tried if np.array_equal(sample, y)]):
+            tried.append((y, rule(y)))
+        return found[0] if found else tried[-1][1]
+
+    return fit
 
 
 def mended(y: np.ndarray, elapsed: np.ndarray | None, rule: Rule) -> Fit | None:
     """The fit of a disturbed sample; None for one that `rule` can take as it is. Raises TooFewReturns."""
+    rule = _remembering(rule)
     if (moved := _moves_only(y, rule)) is not None:
         y, elapsed = y[moved], None if elapsed is None else elapsed[moved]
     gaps = [] if elapsed is None else _quiet_gaps(y, elapsed, rule)

@@ -10,7 +10,6 @@ from rtvol.estimators.matrix.panel import Means, Panel, grid_of, panel_of, width
 FEWEST = 4  # returns
 LEAST_WIDTH = 20 * 10**9  # nanoseconds: several times the lags between venues
 _SOUND = 0.6  # a name of whose returns less than this is the market's true move may not shape the others' entries
-_OVERLAP = 0.89  # neighbouring returns share prices, and are worth this much of an independent one
 _LEAST_STEPS = 4  # with fewer, a price that is a step stale still blurs an exact relation
 _TRUST = 0.25  # in the panel's variances, against each name's own, which rest on several times as many returns
 _CUT_EXCESS = 1.2  # of a cut name's volatility over the panel's, past which it is its own jump and nothing else's
@@ -43,7 +42,9 @@ def relations(panel: Panel, weights: np.ndarray | None = None) -> Relations | No
     rest, units = np.setdiff1d(np.arange(p), sound), returns / np.sqrt(np.where(moving, squares, 1))[:, None]
     core = units[sound]
     raw, busy = as_correlations(core @ core.T)[0], np.einsum("ij,ij->j", core, core)
-    n = min(count, busy.sum() ** 2 / (busy @ busy) * (1 + 2 * np.mean(raw**2))) * (_OVERLAP if panel.width > 1 else 1)
+    n = min(count, busy.sum() ** 2 / (busy @ busy) * (1 + 2 * np.mean(raw**2)))
+    # Neighbouring returns share prices, and so are worth less than independent ones.
+    n /= 1 + 2 * (np.einsum("ij,ij", core[:, 1:], core[:, :-1]) / len(core)) ** 2
     corr, left = sharpened(conditioned(raw, n), 1 - true[sound])
     true[sound] = left
     if len(rest):
@@ -53,7 +54,7 @@ def relations(panel: Panel, weights: np.ndarray | None = None) -> Relations | No
     scales = np.sqrt(squares * true) / np.maximum(panel.seen, 1e-9)
     inner = np.ix_(sound, sound)
     ties = np.eye(p)
-    ties[inner] = np.linalg.inv((1 - _TRUST) * np.eye(len(sound)) + _TRUST * corr[inner] * np.linalg.inv(corr[inner]))
+    ties[inner] = (1 - _TRUST) * np.eye(len(sound)) + _TRUST * corr[inner] * np.linalg.inv(corr[inner])
     return Relations(corr, scales, ties, np.isin(np.arange(p), rest), panel.cut, n)
 
 
@@ -70,9 +71,8 @@ def covariance(found: Relations, variances: np.ndarray, holds_jumps: bool, own_s
     usual = np.median(gaps[known & ~found.weak] if (known & ~found.weak).any() else gaps[known])
     gaps = np.where(known, gaps - usual, 0)
     excess = np.maximum(gaps - np.log(_CUT_EXCESS), 0) * (found.cut & holds_jumps)
-    scale = np.where(
-        known, found.scales * np.exp(usual + np.where(found.weak, 1, own_share) * (found.ties @ (gaps - excess))), own
-    )
+    pooled = np.linalg.solve(found.ties, gaps - excess)
+    scale = np.where(known, found.scales * np.exp(usual + np.where(found.weak, 1, own_share) * pooled), own)
     return found.corr * np.outer(scale, scale) + np.diag(np.nan_to_num(variances) * -np.expm1(-2 * excess))
 
 

@@ -21,7 +21,7 @@ def as_correlations(cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _shrunk(corr: np.ndarray, n: float) -> np.ndarray:
     """Quadratic-inverse shrinkage of the eigenvalues (Ledoit and Wolf 2022)."""
     (values, vectors), p = np.linalg.eigh(corr), len(corr)
-    rank = max(min(p, int(n)), 1)
+    rank = p if n >= p else max(min(int(n), int(np.sum(values > 100 * _LEAST))), 1)
     inverse, sample = 1 / np.maximum(values[-rank:], _LEAST), values
     crowd = p / max(n, 1.0) if rank == p else p / rank
     apart, blur = inverse - inverse[:, None], inverse * (min(crowd, 1 / crowd) ** 2 / p) ** 0.35
@@ -37,14 +37,15 @@ def _shrunk(corr: np.ndarray, n: float) -> np.ndarray:
     bulk = sample[:-1].mean()  # the formula blurs a factor that stands alone, whose bias is known
     factors = sample > 2 * bulk * (1 + np.sqrt(crowd)) ** 2
     values = np.where(factors, sample - crowd * bulk * (sample < sample[-1]), values)
-    values[-1] = min(values[-1], sample[-1])
+    values = np.minimum(values, np.maximum(sample, 2 * bulk))  # shrinking never spreads them further
     values[:-1] *= (p - values[-1]) / values[:-1].sum()  # or a swollen bulk would dilute every correlation
     return (vectors * np.maximum(values, _LEAST)) @ vectors.T
 
 
-def _is_tight(explained: np.ndarray, n: float) -> np.ndarray:
-    """Even allowing for the luck of the best among many."""
-    return (1 - explained) * np.exp(2 * _SIGNIFICANT / np.sqrt(n)) < 1 - _TIGHT**2
+def _is_tight(explained: np.ndarray, n: float, tries: int = 1) -> np.ndarray:
+    """Even allowing for luck, which leaves a share r of a residual about once in r^(−n/2) tries."""
+    luck = max(_SIGNIFICANT / np.sqrt(n), np.log(1000 * tries) / max(n - 2, 1))
+    return (1 - explained) * np.exp(2 * luck) < 1 - _TIGHT**2
 
 
 def _followers(corr: np.ndarray, n: float) -> dict[int, list[int]]:
@@ -56,7 +57,7 @@ def _followers(corr: np.ndarray, n: float) -> dict[int, list[int]]:
     gains[places, places] = 0
     second = gains.argmax(axis=1)
     gain, found, leading = gains[places, second], dict[int, list[int]](), set[int]()
-    for name in np.flatnonzero(_is_tight(own**2 + gain, n))[::-1].tolist():
+    for name in np.flatnonzero(_is_tight(own**2 + gain, n, len(corr) ** 3))[::-1].tolist():
         leaders = [int(first[name]), int(second[name])][: 1 + (gain[name] > (1 - own[name] ** 2) / 2)]
         if name not in leading:
             found[name] = list({root: 0 for one in leaders for root in found.get(one, [one])})

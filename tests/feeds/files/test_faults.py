@@ -186,7 +186,7 @@ def test_a_spread_that_crosses_zero():
         rtvol.estimate(sources("spread_crosses_zero.csv"), [("SPRD", "FUT")], returns=kind)[0]
         for kind in ("log", "diff")
     )
-    assert "--returns diff" in logs.caution and differences.hedge_ratio == pytest.approx(1.05, abs=0.1)
+    assert "--returns diff" in logs.caution and differences.hedge_ratio_lo < 1.05 < differences.hedge_ratio_hi < 1.25
     assert differences.hedge_units == differences.hedge_ratio
 
 
