@@ -25,7 +25,8 @@ from rtvol.service.assembly import build
 from rtvol.sinks.tickfile import write_ticks
 from rtvol.ticks.batch import Ticks
 from rtvol.ticks.recording import tick_records
-from tests.support.live import MOSQUITTO, TANSU, Client, Mosquitto, Process, Tansu, until
+from tests.support.kafka import TANSU, Tansu
+from tests.support.live import MOSQUITTO, Client, Mosquitto, Process, until
 
 _PAIRS, _FILLED_S = 5000, 600
 

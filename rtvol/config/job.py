@@ -119,8 +119,6 @@ class Job:
             if name and is_pattern(name)
         ]
 
-        return list(dict.fromkeys([*self.settings.symbols, *(name for one in self.portfolios for name in one.members)]))
-
     @property
     def webhook(self) -> str | None:
         return self.serving.webhook or os.environ.get("RTVOL_WEBHOOK")

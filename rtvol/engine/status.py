@@ -167,16 +167,15 @@ def leg_doubts(prices: PriceStream, one: np.void, row: np.void) -> list[str]:
 
 
 def gap_doubt(times: np.ndarray, elapsed: np.ndarray, y: np.ndarray, settings: Settings) -> str:
-    """On the gap among these points across which a price moves most."""
-    at = max(gaps_in(elapsed), key=lambda at: np.abs(y[at + 1] - y[at]).max())
+    """On the longest gap among these points, unless another looks like a split."""
+    moves = {at: 0.0 if settings.differences else np.abs(y[at + 1] - y[at]).max() for at in gaps_in(elapsed)}
+    at = max(moves, key=lambda at: (moves[at] > _SPLIT, elapsed[at + 1] - elapsed[at]))
     begin, length = int(times[at]), int(elapsed[at + 1] - elapsed[at])
-    move = 0.0 if settings.differences else np.abs(y[at + 1] - y[at]).max()
     text = f"a gap of {length / HOUR:.1f} hours" if length >= HOUR else f"a gap of {length // MINUTE} minutes"
     text += f" from {iso(begin // SECOND * SECOND)} has no prices"
-    if abs(move) > _SPLIT:
-        text += (
-            f", and a price moves by a factor of {np.exp(min(abs(move), 700)):.3g} across it (for a split, give --roll)"
-        )
+    if moves[at] > _SPLIT:
+        factor = np.exp(min(moves[at], 700))
+        text += f", and a price moves by a factor of {factor:.3g} across it (for a split, give --roll)"
     return text + ("; if the market was closed, give --hours or --calendar" if settings.hours.always_open else "")
 
 

@@ -71,6 +71,15 @@ def test_a_terminal_gets_a_table_and_a_progress_bar(ticks):
     assert "replaying" in shown("--out", "u.csv")
 
 
+@pytest.mark.parametrize("variance", [1e-12, 1e-5, 1.0])
+def test_the_table_fits_eighty_columns_with_its_cautions(cli, tmp_path, variance):
+    names = ["A" * 70, "H"]
+    source = write_csv(tmp_path / "t.csv", pair_ticks(300, 300, names=names, variance=variance))
+    flags = ["--pair", *names, "--symbol", "H", "--window", "1h", "--window", "next:close", "--format", "table"]
+    shown = cli("replay", source, *flags, "--hours", "09:30-16:00", "--tz", "America/New_York").out
+    assert max(map(len, shown.splitlines())) <= 80 and "09:31:00 H 1h auto" in shown and "nearly empty" in shown
+
+
 def test_a_closed_pipe_ends_quietly(ticks):
     command = f"{' '.join(RTVOL)} replay {ticks} --pair A H --every 1s | head -1"
     result = subprocess.run(command, shell=True, capture_output=True, text=True)
@@ -90,6 +99,7 @@ def test_control_characters_do_not_reach_the_terminal(cli, tmp_path):
     source = write_csv(tmp_path / "t.csv", pair_ticks(100, names=["a\x1b[2Jb", "H"]))
     for result in (
         cli("estimate", source, "--symbol", "a\x1b[2Jb", "--format", "table"),
+        cli("estimate", source, "--symbol", "a\x1b[2Jb", "--format", "csv"),
         cli("estimate", source, "--symbol", "X"),
     ):
         assert "a\\x1b[2Jb" in result.out + result.err and "\x1b" not in result.out + result.err

@@ -78,7 +78,7 @@ def test_a_backfill_that_is_stopped_and_taken_up_equals_a_single_replay(tmp_path
             write_csv(folder / f"{place}.csv", part)
     options = {
         "pairs": [("A", "H"), ("B", "G")],
-        "windows": ["2h", "session"],
+        "windows": ["2h", "session", "next:1h"],
         "every": "10m",
         "estimators": ["auto", "siml"],
         **more,

@@ -7,7 +7,7 @@ import subprocess
 import pytest
 
 import rtvol
-from tests.support.live import until
+from tests.support.live import certificate, until
 from tests.support.made import START, as_dicts, at, finals, needs_data, pair_ticks, tick, write_csv
 from validation.runner import DATA
 
@@ -118,8 +118,9 @@ def test_a_warm_start_joins_the_live_feed_as_if_unbroken(broker, connect, start,
 
 
 @needs_data
+@pytest.mark.long
 def test_real_bitcoin_through_the_broker(broker, connect, start):
-    path, estimators = DATA / "pairs" / "btc_three_venues.parquet", ["siml", "msrv", "rv"]
+    path, estimators = DATA / "pairs" / "btc_three_venues.parquet", ["auto", "siml", "msrv", "rv"]
     monitor, flags = connect(broker), [word for name in estimators for word in ("--estimator", name)]
     service = start("run", "--mqtt", broker.url, "--pair", "HYPERLIQUID", "BINANCE", *flags).wait_for("connected")
     assert start("publish", path, "--mqtt", broker.url, "--speed", "max").ended() == 0
@@ -127,29 +128,9 @@ def test_real_bitcoin_through_the_broker(broker, connect, start):
     service.stop()
     until(lambda: monitor.status["state"] == "stopped")
     assert finals(monitor.updates) == finals(rtvol.replay(path, [("HYPERLIQUID", "BINANCE")], estimators=estimators))
-    for name, ratio in zip(estimators, [1, 1, 0.1], strict=True):
+    for name, ratio in zip(estimators, [1, 1, 1, 0.1], strict=True):
         found = sorted(u["hedge_ratio"] for u in monitor.updates if u["estimator"] == name and u["n"] > 3000)
         assert found[len(found) // 2] == pytest.approx(ratio, abs=0.11)
-
-
-def certificate(folder, name, *extensions):
-    key, pem = folder / f"{name}.key", folder / f"{name}.pem"
-    command = [
-        "openssl",
-        "req",
-        "-x509",
-        "-newkey",
-        "ec",
-        "-pkeyopt",
-        "ec_paramgen_curve:P-256",
-        "-nodes",
-        "-days",
-        "2",
-    ]
-    subprocess.run(
-        [*command, "-subj", f"/CN={name}", "-keyout", key, "-out", pem, *extensions], check=True, capture_output=True
-    )
-    return pem, key
 
 
 def test_tls_with_a_client_certificate_and_a_password_that_is_never_shown(

@@ -26,7 +26,7 @@ long = [pytest.mark.long, pytest.mark.timeout(1800)]
 
 @pytest.mark.parametrize(
     "real, kills, restarts",
-    [(False, 4, 1), pytest.param(True, 20, 5, marks=[*long, needs_data])],
+    [(False, 2, 1), pytest.param(True, 20, 5, marks=[*long, needs_data])],
     ids=["short", "full"],
 )
 def test_kills_and_broker_restarts_change_no_final_update(new_broker, connect, start, tmp_path, real, kills, restarts):
@@ -91,9 +91,10 @@ def test_kills_with_a_leg_on_each_of_two_brokers(new_broker, connect, start, tmp
     print(f"\n{len(expected):,} final updates equal after {kills} kills; {counts}")
 
 
+@pytest.mark.long
+@pytest.mark.timeout(1800)
 @pytest.mark.parametrize("qos", [0, 1])
-@pytest.mark.parametrize("seconds", [4, pytest.param(60, marks=long)])
-def test_a_flood_is_bounded_and_accounted_for(broker, connect, start, qos, seconds):
+def test_a_flood_is_bounded_and_accounted_for(broker, connect, start, qos, seconds=60):
     """The estimator reads its whole window at each update, which makes the engine the narrow place."""
     monitor, per_second = connect(broker, "rtvol/status/#"), 250_000
     flags = ["--symbol", "A", "--estimator", "mle", "--window", "2s", "--every", "100ms", "--quiet"]

@@ -2,6 +2,7 @@
 
 import asyncio
 import signal
+import threading
 import time
 from contextlib import closing
 
@@ -13,7 +14,8 @@ from rtvol import RtvolError
 from rtvol.config.feeds import Access
 from rtvol.service.store import Store
 from rtvol.transport.kafka import Cluster
-from tests.support.live import TANSU, Tansu, free_port, until
+from tests.support.kafka import TANSU, Tansu, secure_front
+from tests.support.live import certificate, free_port, until
 from tests.support.made import as_dicts, finals, pair_ticks, write_csv
 from validation.books import factor_market
 
@@ -113,3 +115,20 @@ def test_credentials(monkeypatch):
         "sesame",
     ]
     assert "sesame" not in repr(cluster) and cluster.options["ssl_context"].check_hostname
+
+
+def test_tls_and_a_password_that_is_never_shown(cleanup, cli, start, tmp_path, monkeypatch):
+    broker, (pem, key) = Tansu(), certificate(tmp_path, "server", "-addext", "subjectAltName=IP:127.0.0.1")
+    front = cleanup.enter_context(secure_front(broker, pem, key, b"\0desk\0open-sesame"))
+    cleanup.callback(broker.start(port := front.server_address[1]).stop)
+    threading.Thread(target=front.serve_forever, daemon=True).start()
+    cleanup.callback(front.shutdown)
+    path, flags = write_csv(tmp_path / "t.csv", pair_ticks(300, 100)), ["--kafka", f"kafkas://desk@127.0.0.1:{port}"]
+    for password, trust, words in (("no-sesame", ["--tls-ca", pem], "authentic"), ("open-sesame", [], "certificate")):
+        monkeypatch.setenv("RTVOL_KAFKA_PASSWORD", password)
+        result = cli("publish", path, *flags, *trust)
+        assert result.code == 2 and words in result.err.lower() and "sesame" not in result.err
+    assert cli("publish", path, *flags, "--tls-ca", pem).code == 0
+    service = start("run", *flags, "--tls-ca", pem, "--pair", "A", "H", "--out", out := tmp_path / "u.jsonl")
+    until(lambda: out.exists() and '"final":true' in out.read_text(), 60)
+    assert service.stop() == 0 and "sesame" not in service.said

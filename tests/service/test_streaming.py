@@ -3,6 +3,7 @@
 import asyncio
 import threading
 import time
+from contextlib import ExitStack
 
 import pytest
 
@@ -13,10 +14,12 @@ from rtvol.config.job import job_of
 from rtvol.estimators import catalog
 from rtvol.feeds.registry import make_feed
 from rtvol.risk.pipeline import Pipeline
+from rtvol.service.assembly import build
 from rtvol.service.loop import Service
 from rtvol.service.outlets import Outlets
 from rtvol.sinks.outbox import WriterSink
 from rtvol.transport.network import Retry
+from tests.support.live import until
 from tests.support.made import as_dicts, at, finals, pair_ticks, run
 
 TICKS = as_dicts(pair_ticks(1000, 600))
@@ -136,3 +139,20 @@ async def test_retries_back_off_with_jitter(monkeypatch):
     for _ in range(30):
         await retry.wait("down")
     assert waits[0] <= 0.2 < waits[2] and max(waits) <= Retry.LONGEST and len(set(waits)) == 30
+
+
+@pytest.mark.parametrize("qos", [0, 1])
+async def test_a_burst_that_has_no_room_waits_at_qos_1_and_is_counted_at_qos_0(broker, connect, monkeypatch, qos):
+    monkeypatch.setattr("rtvol.feeds.intake.MOST_GATHERED", 50)
+    sender, ticks = connect(broker, "nothing"), as_dicts(pair_ticks(2000, 100))
+    with ExitStack() as stack:
+        service = build(job_of({"pairs": [("A", "H")], "mqtt": broker.url, "quiet": True}), stack)
+        running = asyncio.ensure_future(service.run())
+        await asyncio.to_thread(until, lambda: service.feeds[0].connected)
+        for at in range(0, len(ticks), 100):  # this blocks the service's loop, so they all come at once
+            sender.send("ticks/all", ticks[at : at + 100], qos)
+        await asyncio.to_thread(until, lambda: service.worker.counts.read == len(ticks))
+        service.stop()
+        await running
+    counts = service.worker.counts
+    assert counts.used + counts.dropped.get("overload", 0) == len(ticks) and (counts.used < len(ticks)) == (qos == 0)

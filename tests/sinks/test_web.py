@@ -18,13 +18,18 @@ from rtvol.risk.pipeline import Pipeline
 from rtvol.sinks.web.server import serving
 from rtvol.ticks.batch import Ticks
 from tests.support.live import fetch, free_port, until
-from tests.support.made import START, as_dicts, pair_ticks, write_csv
+from tests.support.made import NEW_YORK, START, as_dicts, pair_ticks, write_csv
 
 ROOT = Path(__file__).parents[2]
 EVIL = "<img src=x onerror=alert(1)>"
 CHROMIUM = os.environ.get("RTVOL_CHROMIUM") or shutil.which("chromium") or shutil.which("chromium-browser")
 OFFLINE = "--disable-gpu --disable-quic --no-first-run --disable-background-networking "
 OFFLINE += "--disable-component-update --disable-sync"
+
+
+CUT_OFF = """() => [...document.querySelectorAll("td, .tile b")]
+  .filter((one) => one.getBoundingClientRect().right > innerWidth || one.scrollWidth > one.clientWidth + 1)
+  .map((one) => one.textContent)"""
 
 
 @pytest.fixture
@@ -73,6 +78,43 @@ def test_the_dashboard_follows_a_live_service(page, broker, connect, start):
     assert "not live" in page.inner_text("#banner") and page.title().startswith("DISCONNECTED")
 
 
+def test_forecasts_books_the_map_cautions_and_zoom_on_a_desk_and_a_phone(page):
+    book = {"positions": {"A": 100_000}, "hedge": "H", "horizon": "1m", "confidence": 0.8}
+    options = {"pairs": [("A", "H")], "windows": ["1h", "next:1h"], "matrix": "*", "portfolio": book, "http": "0"}
+    options |= NEW_YORK | {"alerts": [{"name": "busy", "field": "n", "above": 100}]}
+    pipeline, port = Pipeline(job_of(options)), free_port()
+    with serving(str(port), None, lambda: pipeline) as shown:
+        for output in pipeline.run([pair_ticks(6000, 7200)]):
+            shown.show(output)
+        matrix, _, risk = output.events[-3:]
+        page.goto(f"http://127.0.0.1:{port}/")
+        page.wait_for_selector("#map rect")
+        assert page.inner_text("#clock") == "as of 2026-03-02 11:30:00 New York"
+        assert "2026-03-02 09:3" in page.inner_text("#alerts")
+        assert page.locator("#volatility polyline.third").count() and "next:1h" in page.inner_text("#volatility")
+        (a, c), (_, h) = matrix["cov"]
+        assert page.locator("#map text.inside").first.text_content() == f"{c / (a * h) ** 0.5:.2f}"
+        text = page.inner_text(".book")
+        assert f"{risk['var']:,.0f}" in text and "100.0%" in text and "units" in text and "contracts" not in text
+        assert page.locator(".book circle.bad").count() == risk["breaches"] > 0
+
+        page.click("tr.caution")
+        page.wait_for_selector("#caution:has-text('minutes of history')")
+        box, line = page.locator("#volatility").bounding_box(), page.locator("#volatility polyline.first").last
+        points = len(line.get_attribute("points").split())
+        page.mouse.move(box["x"] + 200, box["y"] + 100)
+        page.mouse.down()
+        page.mouse.move(box["x"] + 300, box["y"] + 100)
+        page.mouse.up()
+        assert len(line.get_attribute("points").split()) < points / 3
+        page.dispatch_event("button.reset", "click")
+        assert len(line.get_attribute("points").split()) == points
+
+        page.set_viewport_size({"width": 360, "height": 800})
+        page.wait_for_function("document.documentElement.scrollWidth <= 360")
+        assert page.evaluate(CUT_OFF) == []
+
+
 def test_five_hundred_pairs_sort_filter_and_open_behind_a_token(page, monkeypatch):
     monkeypatch.setenv("RTVOL_HTTP_TOKEN", "sesame")
     port, one = free_port(), pair_ticks(300, 300)
@@ -110,6 +152,9 @@ def test_the_report_is_one_file_that_shows_the_estimates(page, cli, tmp_path):
     assert "used" in page.inner_text("#counts") and "NaN" not in page.evaluate(
         "document.querySelector('main').innerHTML"
     )
+    page.set_viewport_size({"width": 360, "height": 800})
+    page.wait_for_function("document.documentElement.scrollWidth <= 360")
+    assert page.evaluate(CUT_OFF) == []
 
 
 def test_routes_metrics_schemas_and_the_grafana_file(broker, connect, start, tmp_path):
