@@ -1,16 +1,20 @@
 PYTHON ?= python3
 VENV ?= .venv
-RUN := OPENBLAS_NUM_THREADS=1 $(VENV)/bin/python
+# Packages are compiled to bytecode as they are first used, which is far quicker than compiling them all.
+WITH := env -u PYTHONDONTWRITEBYTECODE OPENBLAS_NUM_THREADS=1
+RUN := $(WITH) $(VENV)/bin/python
+INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
+TESTS := -m pytest -q -n 3 --dist worksteal
 
-.PHONY: demo test check test-long test-ray test-wheel fuzz bench tables coverage scoreboard
+.PHONY: demo test check test-long test-ray test-wheel test-floors fuzz bench tables coverage schedules scoreboard
 
 demo: $(VENV)/.broker
 	@$(RUN) -m rtvol demo
 
-# The short demo compiles the kernels once, before two test processes would each do so.
-test: $(VENV)/.test
-	$(RUN) -m rtvol demo --seconds 0.1 > /dev/null
-	$(RUN) -m pytest -q -n 2 --dist worksteal
+# The short demo compiles the kernels while the tests' packages install.
+test: $(VENV)/.broker
+	$(RUN) -m rtvol demo --seconds 0.1 > /dev/null & $(MAKE) --no-print-directory $(VENV)/.test && wait $$!
+	$(RUN) $(TESTS)
 
 check: $(VENV)/.test
 	$(RUN) -m ruff check .
@@ -27,8 +31,13 @@ test-ray: $(VENV)/.test $(VENV)/.ray
 # The README's and the docs' examples, against a wheel in an environment of its own.
 test-wheel: $(VENV)/.test
 	rm -rf build dist && $(RUN) -m build --wheel && $(PYTHON) -m venv build/venv
-	build/venv/bin/pip install --quiet "$$(echo dist/*.whl)[broker,calendars]" pandas
+	build/venv/bin/python $(INSTALL) "$$(echo dist/*.whl)[broker,calendars,notebook]"
 	RTVOL_PYTHON=$(CURDIR)/build/venv/bin/python $(RUN) -m pytest -q tests/test_docs.py
+
+test-floors:
+	rm -rf build && $(PYTHON) -m venv build/venv && $(PYTHON) .ci/floors.py > build/floors.txt
+	build/venv/bin/python $(INSTALL) --constraint build/floors.txt --editable '.[test]'
+	$(WITH) NUMBA_CACHE_DIR=$(CURDIR)/build/kernels build/venv/bin/python $(TESTS)
 
 fuzz: $(VENV)/.test
 	RTVOL_HYPOTHESIS=fuzz $(RUN) -m pytest -q -n 2 -k fuzz --timeout 3600
@@ -36,7 +45,8 @@ fuzz: $(VENV)/.test
 bench: $(VENV)/.test $(VENV)/.bench
 	$(RUN) -m benchmarks
 
-tables coverage scoreboard: $(VENV)/.broker
+scoreboard: $(VENV)/.scoreboard
+tables coverage schedules scoreboard: $(VENV)/.broker
 	$(RUN) -m validation.$@
 
 $(VENV)/bin/python:
@@ -46,5 +56,5 @@ $(VENV)/bin/python:
 # One marker for each extra that has been installed.
 .PRECIOUS: $(VENV)/.%
 $(VENV)/.%: pyproject.toml | $(VENV)/bin/python
-	$(RUN) -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	$(RUN) $(INSTALL) --editable '.[$*]'
 	@touch $@

@@ -24,7 +24,8 @@ async def watch(url: str) -> None:
             elif update["status"] != "ok":
                 print(f"{name}: {update['status']}: {update['reason']}", flush=True)
             elif update["hedge"]:
-                print(f"{name}: sell {update['hedge_units']:.3f} for each unit held", flush=True)
+                doubt = f" (caution: {update['caution']})" if update["caution"] else ""
+                print(f"{name}: sell {update['hedge_units']:.3f} for each unit held{doubt}", flush=True)
 
 
 if __name__ == "__main__":

@@ -34,7 +34,7 @@ def commands(block):
 
 
 COMMANDS = {shlex.join(words): words for block in blocks("sh") for words in commands(block)}
-OUTSIDE = [text for text in COMMANDS if re.search("--feed|--ws|cluster", text)]
+OUTSIDE = [text for text in COMMANDS if re.search("--feed|--ws|cluster|--kafka", text)]
 LIVE = [text for text in COMMANDS if text not in OUTSIDE and re.search(f"{BROKER}|--http", text)]
 
 

@@ -7,13 +7,12 @@ import polars as pl
 
 import rtvol
 from rtvol.base.times import HOUR, MINUTE, SECOND
-from rtvol.research import hedging
 from rtvol.research.simulation import Model, simulate
 from rtvol.ticks.batch import Ticks
-from validation.books import START, TAIPEI
+from validation.books import START
 from validation.days import NEW_YORK
 from validation.runner import DATA, generator, in_parallel, marked, table
-from validation.twins import real, rmse
+from validation.twins import rmse
 
 Made = tuple[Ticks, np.ndarray, int]  # the ticks, their true covariance, and their span
 _DAY = 390 * MINUTE
@@ -136,10 +135,12 @@ def real_markets() -> None:
         .value_counts(sort=True)["symbol"]
     )
     pair = [next(name for name in names if name.startswith(root)) for root in ("MTX", "TX")]
-    data = real("taifex_futures", *pair, **TAIPEI)
-    hours = [one.points.y for one in hedging.periods(data, pair, data.settings.windows[0], 5 * MINUTE)]
-    auto, siml = (
-        rmse([method(y).hedge_ratio for y in hours], 1) for method in (rtvol.estimators.auto, rtvol.estimators.siml)
-    )
-    rows.append(["hourly MTX on TX: `auto`'s RMSE from 1", marked(auto, ".3f", auto <= siml), f"{siml:.3f}, SIML's"])
+    for every in ("1h", "10m"):
+        found = rtvol.replay(
+            DATA / "pairs" / "taifex_futures.parquet", [pair], estimators=["auto", "siml"], every=every
+        )
+        sound = found.to_polars().filter(status="ok")
+        auto, siml = (rmse(sound.filter(estimator=name)["hedge_ratio"], 1) for name in ("auto", "siml"))
+        what = f"MTX on TX over 1h, every {every}: `auto`'s RMSE from 1"
+        rows.append([what, marked(auto, ".3f", auto <= siml), f"{siml:.3f}, SIML's"])
     table("Real markets, disturbed", ["figure", "measured", "target"], rows)

@@ -27,7 +27,7 @@ _WILDEST = 20.0  # annual volatility: no traded market has held 2,000% for long
 _FLIPS = 12.0  # recent ones; chance gives a volatile price about four
 _BOUNCE, _LARGEST_TICK = 3.5, 0.05  # a flip of so few steps, each under this share of the price, is the tick's doing
 _SKEW_SEEN = 8  # ticks in a row
-_COARSE_STILL, _COARSE_STEPS = 0.5, 12.0  # rounding misleads a price that mostly rests and ranges over fewer steps
+_COARSE_STILL, _COARSE_STEPS = 0.25, 12.0  # rounding misleads a price that often rests and ranges over fewer steps
 _SPLIT = 0.3  # a gap's move in log price that is more likely a split than news
 
 

@@ -144,13 +144,14 @@ async def test_retries_back_off_with_jitter(monkeypatch):
 @pytest.mark.parametrize("qos", [0, 1])
 async def test_a_burst_that_has_no_room_waits_at_qos_1_and_is_counted_at_qos_0(broker, connect, monkeypatch, qos):
     monkeypatch.setattr("rtvol.feeds.intake.MOST_GATHERED", 50)
+    monkeypatch.setattr("rtvol.service.loop._MOST_BACKLOG", 0)
     sender, ticks = connect(broker, "nothing"), as_dicts(pair_ticks(2000, 100))
     with ExitStack() as stack:
         service = build(job_of({"pairs": [("A", "H")], "mqtt": broker.url, "quiet": True}), stack)
         running = asyncio.ensure_future(service.run())
         await asyncio.to_thread(until, lambda: service.feeds[0].connected)
-        for at in range(0, len(ticks), 100):  # this blocks the service's loop, so they all come at once
-            sender.send("ticks/all", ticks[at : at + 100], qos)
+        for first in range(0, len(ticks), 100):  # this blocks the service's loop, so they all come at once
+            sender.send("ticks/all", ticks[first : first + 100], qos)
         await asyncio.to_thread(until, lambda: service.worker.counts.read == len(ticks))
         service.stop()
         await running
