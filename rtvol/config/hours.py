@@ -3,6 +3,7 @@
 import re
 from bisect import bisect_left
 from collections.abc import Iterator
+from copy import copy
 from datetime import date, datetime, time, timedelta
 from statistics import median
 from typing import Any, NamedTuple
@@ -53,6 +54,10 @@ class Hours:
         """What will soon go wrong with these hours."""
         return None
 
+    def twin(self) -> "Hours":
+        """The same hours for another thread, as asking about a far instant changes what is listed."""
+        return self
+
 
 class _Listed(Hours):
     """Hours whose stretches are listed a year at a time."""
@@ -67,6 +72,11 @@ class _Listed(Hours):
 
     def _sessions(self, start: date, stop: date) -> Iterator[list[tuple[int, int]]]:
         raise NotImplementedError
+
+    def twin(self) -> Hours:
+        twin = copy(self)
+        twin._covers = range(0)
+        return twin
 
     def _place(self, instant: int) -> int:
         if instant not in self._covers:

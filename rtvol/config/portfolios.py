@@ -1,17 +1,15 @@
 """Portfolios as written in the config, checked."""
 
-import csv
-import io
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 from rtvol.base import limits
 from rtvol.base.errors import RtvolError, unknown
 from rtvol.config.horizons import horizon_of
+from rtvol.config.positions import read_positions
 from rtvol.config.settings import Pair, Settings, Window, checked_symbol
 from rtvol.estimators.catalog import AUTO, Method
 from rtvol.estimators.prices import between
@@ -21,8 +19,6 @@ NUMBERS = ["net_value", "gross_value", "vol", "var", "hedge_contracts", "hedged_
 NUMBERS += ["vol_lo", "vol_hi", "es", "hedged_es", "breaches", "scored"]
 _KEYS = ["name", "positions", "hedge", "confidence", "horizon", "window", "estimator", "member_pairs"]
 _MOST_PAIRED = 200  # members; the pairs among them grow as the square
-_SYMBOL_HEADS = ["symbol", "ticker", "instrument", "name"]
-_SIZE_HEADS = ["units", "position", "quantity", "qty", "shares", "contracts", "size"]
 
 
 @dataclass(frozen=True)
@@ -60,43 +56,6 @@ def _one_of(wanted: str | None, choices: Any, what: str) -> Any:
     if wanted is not None and (not isinstance(wanted, str) or wanted not in labels):
         raise unknown(f"{what} in [portfolio]", wanted, labels)
     return labels[wanted] if wanted else choices[0]
-
-
-def _rows_of(path: str) -> list[tuple[int, list[str]]]:
-    try:
-        data = Path(path).read_bytes()
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-        lines = [line for line in text.splitlines() if line.strip() and not line.lower().startswith("sep=")]
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=max(",;\t", key="".join(lines[:1]).count))
-        rows = [(reader.line_num, [cell.strip() for cell in row]) for row in reader]
-    except (OSError, UnicodeError, csv.Error) as error:
-        why = getattr(error, "strerror", None) or "it is not a CSV file in UTF-8 or UTF-16"
-        raise RtvolError(f"cannot read the positions in {path}: {why}") from None
-    return [(line, cells) for line, cells in rows if any(cells) and not cells[0].lower().startswith("sep=")]
-
-
-def read_positions(path: str) -> dict[str, float]:
-    """Rows of a symbol and its units. Several rows of one symbol add up."""
-    rows, found = _rows_of(path), dict[str, float]()
-    heads = [cell.lower() for cell in rows[0][1]] if rows else []
-    symbol, size = (
-        next((heads.index(name) for name in names if name in heads), None) for names in (_SYMBOL_HEADS, _SIZE_HEADS)
-    )
-    if symbol is not None and size is not None:
-        rows = rows[1:]
-    elif len(heads) != 2:
-        raise RtvolError(f"{path} should have the columns symbol and units")
-    for line, cells in rows:
-        name, units = (cells[at] if at < len(cells) else "" for at in (symbol or 0, 1 if size is None else size))
-        try:
-            if any(cells[len(heads) :]) or not name:
-                raise ValueError
-            found[name] = found.get(name, 0.0) + between(float(units), "a position", -1e18, 1e18)
-        except ValueError:
-            raise RtvolError(
-                f"{path}, line {line}: {','.join(cells)[:60]!r} is not a symbol and a plain number, such as AAA,-1500.5"
-            ) from None
-    return found
 
 
 def _positions(given: Any) -> dict[str, float]:

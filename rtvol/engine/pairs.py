@@ -183,7 +183,9 @@ class PairEstimates:
                     series.hedge and status.trouble(series.hedge, hedge), status.trouble(series.asset, asset)
                 )
                 unsound = unsound or "the legs have not yet moved at the same times"
-        doubts = [] if short else [*status.leg_doubts(prices, record, numbers), *self._window_doubts(row, flags), doubt]
+        doubts = [status.skew_doubt(prices, record)]  # even with no numbers, as it may be why there are none
+        if not short:
+            doubts += [*status.leg_doubts(prices, record, numbers), *self._window_doubts(row, flags), doubt]
         return *status.status_of(closed, stale, short or absent, unsound), status.either(*doubts)
 
     def _window_doubts(self, row: int, flags: int) -> list[str]:

@@ -124,12 +124,16 @@ def status_of(closed: str | None, stale: str | None, short: str | None, unsound:
     return "ok", None
 
 
-def _skew(prices: PriceStream, codes: list[int]) -> str:
+def _legs_of(one: np.void) -> list[int]:
+    return [int(code) for code in (one["asset"], one["hedge"]) if code >= 0]
+
+
+def skew_doubt(prices: PriceStream, one: np.void) -> str | None:
+    if not int(one["flags"]) & SKEWED:
+        return None
     symbols = prices.admission.symbols
-    fast, slow = (
-        min(codes, key=lambda code: symbols[code]["offset"]),
-        max(codes, key=lambda code: symbols[code]["offset"]),
-    )
+    codes = sorted(_legs_of(one), key=lambda code: symbols[code]["offset"])
+    fast, slow = codes[0], codes[-1]
     by = (int(symbols[slow]["most"] if slow != fast else 0) - int(symbols[fast]["most"])) / SECOND
     name, size = prices.names[fast], seconds(round(by, 1 if by < 10 else 0))
     mend = f"--skew {name}={seconds(round(by + int(symbols[fast]['skew']) / SECOND, 1 if by < 10 else 0))} corrects it"
@@ -145,10 +149,8 @@ def _skew(prices: PriceStream, codes: list[int]) -> str:
 def leg_doubts(prices: PriceStream, one: np.void, row: np.void) -> list[str]:
     """What the flags on a series' legs mean."""
     flags, found = int(one["flags"]), []
-    codes = [int(code) for code in (one["asset"], one["hedge"]) if code >= 0]
-    if flags & SKEWED:
-        found.append(_skew(prices, codes))
-    for code, side in zip(codes, ("asset", "hedge"), strict=False) if flags & (NEGATIVE | FLIPPING | COARSE) else ():
+    codes = _legs_of(one) if flags & (NEGATIVE | FLIPPING | COARSE) else []
+    for code, side in zip(codes, ("asset", "hedge"), strict=False):
         leg, name = prices.legs[code], prices.names[code]
         given = one["since"], row[f"{side}_var"], one[f"{side}_still"], prices.settings.differences
         with np.errstate(all="ignore"):

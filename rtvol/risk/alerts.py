@@ -105,7 +105,8 @@ class Alerts:
                 subject = watch.names.get("portfolio") or " ".join(filter(None, watch.names.values()))
                 state = "firing" if watch.firing else "cleared"
                 event = {"schema": 1, "kind": "alert", "time": iso(time), "rule": watch.rule.name, "state": state}
-                events.append(event | watch.names | {"value": reading.value, "message": f"{subject}: {reading.words}"})
+                event |= watch.names | {"value": reading.value, "message": f"{subject}: {reading.words}"}
+                events.append(event | {"caution": value_of("caution")})
         return events
 
     def _read(self, watch: _Watch, value_of: Callable[[str], Any], time: int) -> _Reading | None:

@@ -5,8 +5,9 @@ from collections import Counter, deque
 from collections.abc import Sequence
 from typing import Any
 
-from rtvol.base.errors import listing
+from rtvol.base.errors import RtvolError, listing
 from rtvol.base.times import SECOND, spell
+from rtvol.config.hours import Hours
 from rtvol.config.settings import Settings
 from rtvol.feeds.intake import Feed
 from rtvol.records.counts import Counts, seconds
@@ -31,10 +32,20 @@ class TickHealth:
         self._samples: deque[tuple[float, Counts]] = deque(maxlen=_MEMORY_S + 1)
         self._began = self._opened = time.time_ns()
         self._drops: list[str] = []
+        self._hours: Hours | None = None
+
+    def _is_open(self, settings: Settings, wall: int) -> bool:
+        """By the wall clock, which may be months from the ticks' time, and past what a calendar knows."""
+        self._hours = self._hours or settings.hours.twin()
+        try:
+            return self._hours.is_open(wall)
+        except RtvolError:
+            self._hours = Hours()
+            return True
 
     def problems(self, counts: Counts, feeds: Sequence[Feed], settings: Settings) -> list[str]:
         now, wall = time.monotonic(), time.time_ns()
-        is_open = settings.hours.is_open(wall)
+        is_open = self._is_open(settings, wall)
         if not self._samples or now - self._samples[-1][0] >= 1:
             self._samples.append((now, counts))
             self._drops = self._steady_drops(is_open)

@@ -143,6 +143,8 @@ def test_alerts_watch_any_field_and_a_symbol_that_is_only_in_the_book():
     "data",
     [
         b"S0,1000\nS1,-400\nS2,500\n",
+        b'Desk 4\n\nSymbol,Units\nS0,"1,000"\nS1,(400)\nS2,500\nTotal,1100\n',
+        "sep=;\nsymbol;units\nS0;1 000,0\nS1;−400\nS2;500\n".encode(),
         b"\xef\xbb\xbfAccount;Ticker;Quantity\r\nx;S0;600\r\ny;S0;400\r\n\r\nx;S1;-400\r\nx; S2 ;500\r\n",
         "symbol\tunits\nS0\t1e3\nS1\t-400\nS2\t500.0\n".encode("utf-16"),
     ],
@@ -219,3 +221,10 @@ def test_a_backtest_scores_forecasts_and_var(cli, tmp_path):
     )
     table = cli(*flags, "--format", "table").out
     assert "green" in table and max(map(len, table.splitlines())) <= 80
+
+
+@pytest.mark.parametrize("row", ["S1;1,500", "S1;1.500", "S1;n/a", "S1;nan", ";5", "S1;5;5"])
+def test_a_position_in_doubt_is_refused_with_its_line(tmp_path, row):
+    (path := tmp_path / "p.csv").write_text(f"symbol;units\nS0;1\n{row}\n")
+    with pytest.raises(RtvolError, match="p.csv, line 3"):
+        rtvol.Engine(portfolio={"positions": path})

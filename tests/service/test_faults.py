@@ -12,9 +12,12 @@ import pytest
 
 import rtvol
 from rtvol.base.times import SECOND
+from rtvol.config.job import job_of
+from rtvol.records.counts import Counts
+from rtvol.service.health import TickHealth
 from rtvol.sinks.files import open_writer
 from tests.support.live import fetch, free_port, until
-from tests.support.made import START, as_dicts, finals, pair_ticks, tick, write_csv
+from tests.support.made import NEW_YORK, START, as_dicts, finals, pair_ticks, tick, write_csv
 
 TICKS = as_dicts(pair_ticks(3000, 3600))
 PAIR = ["--pair", "A", "H"]
@@ -84,6 +87,14 @@ def test_steady_drops_and_silence_are_problems_everywhere(broker, connect, start
         f'rtvol_problem{{problem="{text}"}} 1' in fetch(port, "/metrics")[1]
         and text in fetch(port, "/dashboard-state")[1]
     )
+
+
+@pytest.mark.parametrize("hours", [NEW_YORK, {"calendar": "XSHG"}])
+def test_asking_the_wall_clocks_hours_leaves_the_engines_alone(monkeypatch, hours):
+    settings = job_of({"symbols": ["A"], **hours}).settings
+    listed = settings.hours.table(START)
+    monkeypatch.setattr(time, "time_ns", lambda: START + 20 * 365 * 86_400 * SECOND)
+    assert TickHealth().problems(Counts(), [], settings) == [] and settings.hours.table(None) is listed
 
 
 def test_no_tick_of_an_earlier_topic_counts(broker, connect, start, tmp_path):

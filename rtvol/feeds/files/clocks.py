@@ -55,7 +55,7 @@ def stamp_texts(times: pl.Series, dates: pl.Series | None, reader: StampReader, 
         return _as_text(times) if times.dtype in (pl.Time, pl.Duration) else times
     texts = _as_text(times)
     if texts.str.contains(r"^\d\d?:\d\d").any():
-        days = _as_text(dates).str.replace(r"[ T]00:00(:00)?$", "")
+        days = _as_text(dates).str.replace(r"[ T]00:00(:00)?$|\.0$", "")
         return days + " " + texts
     if (longest := _longest(texts)) in _PACKED and reader.scale is None:
         return _as_text(dates) + " " + _unpacked(texts, longest)

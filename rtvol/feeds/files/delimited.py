@@ -96,12 +96,13 @@ def sniff(lines: list[str], name: str, chosen: Mapping[str, str], symbol: str | 
 
 def _stacked_names(head: list[list[str]]) -> list[str] | None:
     """A row of fields and one of tickers, as pandas writes yfinance's frames, as the names of its columns."""
-    rows = [row for row in head if len(row) > 1 and all(row[1:])][-2:]
-    if len(rows) < 2 or len(rows[0]) != len(rows[1]) or not any("Close" in row for row in rows):
+    rows = [row for row in head if len(row) > 1 and all(row[1:-1] or row[1:])][-2:]
+    if len(rows) < 2 or len(rows[0]) != len(rows[1]) or "close" not in map(str.lower, rows[0] + rows[1]):
         return None
-    if {rows[0][0], rows[1][0]} not in ({"Price", "Ticker"}, {""}):
+    if {rows[0][0].lower(), rows[1][0].lower()} not in ({"price", "ticker"}, {""}):
         return None
-    return ["Datetime", *(f"('{upper}', '{lower}')" for upper, lower in zip(rows[0][1:], rows[1][1:], strict=True))]
+    stacked = zip(rows[0][1:], rows[1][1:], strict=True)
+    return ["Datetime", *(upper and f"('{upper}', '{lower}')" for upper, lower in stacked)]
 
 
 def _name_extra_column(names: list[str], rows: list[list[str]], name: str) -> list[str]:

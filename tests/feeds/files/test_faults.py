@@ -242,3 +242,16 @@ def test_partitions_of_partitions_and_of_text(tmp_path):
     (tmp_path / "c" / "symbol=A%2FB").mkdir(parents=True)
     frame.select("ts", "price").write_csv(tmp_path / "c" / "symbol=A%2FB" / "0.csv")
     assert {row[1] for row in read(tmp_path / "c")[0]} == {"A/B"}
+
+
+@pytest.mark.parametrize(
+    "name, old, new",
+    [
+        ("yf_one.csv", "Price,Close", "PRICE,CLOSE"),
+        ("yf_one.csv", "\n", ",\n"),
+        ("ctp_night.csv", "0308\n", "0308.0\n"),
+    ],
+)
+def test_as_a_spreadsheet_saves_them_again(tmp_path, name, old, new):
+    assert old in (text := (FAULTS / name).read_text())
+    assert read([written(tmp_path, text.replace(old, new))], **SHANGHAI) == read(name, **SHANGHAI)
