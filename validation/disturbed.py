@@ -46,7 +46,7 @@ CASES: dict[str, Callable[[np.random.Generator], Made]] = {
     "a halt of 30 minutes in the hour, with no news": _halted,
     "that, reopening 8% lower": lambda rng: _halted(rng, 0.08),
     "80 trades a day, the last repeated each second": _thin,
-    **{f"a mid of ${price:.2f} on a one-cent grid": _coarse(price) for price in (0.8, 2, 5, 20)},
+    **{f"a mid of ${price:.2f} on a one-cent grid": _coarse(price) for price in (0.8, 2, 3.5, 5)},
 }
 
 

@@ -78,6 +78,8 @@ def _believe(clock: np.void, symbol: np.void, ts: int, lateness: int) -> None:
         symbol["behind"], clock["within"] = min(symbol["behind"], _HABIT) // 2, 0
         symbol["delay"] *= symbol["behind"] > 0
         clock["beyond"] += 1
+        if clock["run"] and ts < clock["run_last"]:
+            clock["behind_at"] = ts
         if ts > front:
             advance(clock, ts)
     symbol["leaps"] = symbol["lead"] = 0

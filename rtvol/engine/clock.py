@@ -96,7 +96,8 @@ def witness(clock: np.void, symbol: np.void, ts: int) -> None:
         symbol["leap_first"] = ts
     elif symbol["leaps"] >= WITNESSES and ts - symbol["leap_first"] >= _WITNESS_SPAN:
         symbol["clock"] = max(symbol["clock"], min(ts, symbol["leap_last"]))
-        symbol["lead"] = ts - clock["front"]
+        passed_by = clock["front"] - clock["behind_at"] <= _WITNESS_SPAN  # else the others have merely been quiet
+        symbol["lead"] = ts - clock["front"] if passed_by else 0
     symbol["leaps"] += 1
     symbol["leap_last"] = ts
     if not clock["run"]:

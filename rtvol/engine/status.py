@@ -19,7 +19,7 @@ NEARLY_EMPTY, GAP, LONE_JUMP, STICKY, TREND, UNUSABLE, WILD, STALE, SKEWED, NEGA
 # `hedge` is −1 for a single instrument. `since` is the start of the window, or for a forecast an hour ago.
 SERIES = np.dtype(
     [(name, "<i8") for name in ["asset", "hedge", "since", "flags"]]
-    + [(name, "<f8") for name in ["multiplier_ratio", "asset_still", "hedge_still"]]
+    + [(name, "<f8") for name in ["multiplier_ratio", "fewest_steps", "asset_still", "hedge_still"]]
 )
 
 _FILLED, _FILLED_ENOUGH = 0.2, 15 * MINUTE  # a window is nearly empty until it covers this share, or this long
@@ -27,7 +27,8 @@ _WILDEST = 20.0  # annual volatility: no traded market has held 2,000% for long
 _FLIPS = 12.0  # recent ones; chance gives a volatile price about four
 _BOUNCE, _LARGEST_TICK = 3.5, 0.05  # a flip of so few steps, each under this share of the price, is the tick's doing
 _SKEW_SEEN = 8  # ticks in a row
-_COARSE_STILL, _COARSE_STEPS = 0.25, 12.0  # rounding misleads a price that often rests and ranges over fewer steps
+_COARSE_STILL = 0.5  # rounding misleads only where a price mostly rests
+FEWEST_STEPS = 12.0, 4.0  # and ranges over fewer steps than this; under `auto`, which treats it as noise, than that
 _SPLIT = 0.3  # a gap's move in log price that is more likely a split than news
 
 
@@ -37,12 +38,13 @@ def is_nearly_empty(span: int, window: int) -> bool:
 
 
 @shared
-def _leg_flags(leg: np.void, symbol: np.void, since: int, variance: float, still: float, differences: bool) -> int:
+def _leg_flags(leg: np.void, symbol: np.void, one: np.void, variance: float, still: float, differences: bool) -> int:
+    since = one["since"]
     flags = NEGATIVE if symbol["negative_at"] > since else 0
     step = leg["step"] if differences else leg["step"] / leg["price"]
     if leg["flipped_at"] > since and leg["flips"] > _FLIPS:
         flags |= COARSE if abs(leg["flip"]) < _BOUNCE * step and step < _LARGEST_TICK else FLIPPING
-    return flags | (COARSE if still >= _COARSE_STILL and 0 < variance < (_COARSE_STEPS * step) ** 2 else 0)
+    return flags | (COARSE if still >= _COARSE_STILL and 0 < variance < (one["fewest_steps"] * step) ** 2 else 0)
 
 
 @stage
@@ -64,7 +66,7 @@ def judge(numbers: np.ndarray, series: np.ndarray, state: Any, given: Any) -> in
             one["asset_still"], one["hedge_still"] = view["asset_still"], view["hedge_still"]
         if asset["ts"]:
             row["asset_price"], row["asset_age_s"] = asset["price"], (time - asset["ts"]) / SECOND
-        flags |= _leg_flags(asset, own, one["since"], row["asset_var"], one["asset_still"], differences)
+        flags |= _leg_flags(asset, own, one, row["asset_var"], one["asset_still"], differences)
         flags |= STALE if asset["ts"] < stale_before else 0
         flags |= 0 if row["asset_var"] > 0 else UNUSABLE
         flags |= WILD if not differences and (row["asset_vol"] > _WILDEST or row["hedge_vol"] > _WILDEST) else 0
@@ -78,7 +80,7 @@ def judge(numbers: np.ndarray, series: np.ndarray, state: Any, given: Any) -> in
             row["hedge_units"] = (
                 units * one["multiplier_ratio"] if abs(units * one["multiplier_ratio"]) < np.inf else np.nan
             )
-            flags |= _leg_flags(hedge, other, one["since"], row["hedge_var"], one["hedge_still"], differences)
+            flags |= _leg_flags(hedge, other, one, row["hedge_var"], one["hedge_still"], differences)
             flags |= STALE if hedge["ts"] < stale_before else 0
             flags |= 0 if abs(row["corr"]) <= 1 else UNUSABLE
             apart = abs(own["offset"] - other["offset"]) - max(abs(own["offset"]), abs(other["offset"])) // 4
@@ -152,7 +154,7 @@ def leg_doubts(prices: PriceStream, one: np.void, row: np.void) -> list[str]:
     codes = _legs_of(one) if flags & (NEGATIVE | FLIPPING | COARSE) else []
     for code, side in zip(codes, ("asset", "hedge"), strict=False):
         leg, name = prices.legs[code], prices.names[code]
-        given = one["since"], row[f"{side}_var"], one[f"{side}_still"], prices.settings.differences
+        given = one, row[f"{side}_var"], one[f"{side}_still"], prices.settings.differences
         with np.errstate(all="ignore"):
             own = _leg_flags(leg, prices.admission.symbols[code], *given)
         if own & NEGATIVE:
@@ -185,7 +187,8 @@ def window_doubts(flags: int, span: int, is_auto: bool) -> list[str]:
     found = [f"the window is nearly empty: it covers only {span / SECOND:.0f}s"] if flags & NEARLY_EMPTY else []
     if flags & LONE_JUMP:
         found.append(
-            "one leg jumped alone, which " + ("the ratio leaves out" if is_auto else "distorts this estimator")
+            "one leg jumped alone, which "
+            + ("is kept from bending the ratio" if is_auto else "distorts this estimator")
         )
     if flags & TREND and is_auto:
         found.append("both legs trend, and the estimate is of their moves about that trend")

@@ -136,6 +136,7 @@ def _view(points: Points, y: np.ndarray, paired: bool) -> np.ndarray:
 def _judged(data: CleanTicks, table: UpdateTable, views: list[np.ndarray]) -> np.ndarray:
     """Write the prices, ages and units. Returns each series with its flags."""
     prices, series = data.prices, np.zeros(len(table), status.SERIES)
+    series["fewest_steps"] = [status.FEWEST_STEPS[key[3] == "auto"] for key in table.series]
     series["asset"] = [prices.codes[key[0]] for key in table.series]
     series["hedge"] = [-1 if key[1] is None else prices.codes[key[1]] for key in table.series]
     series["multiplier_ratio"] = [data.settings.multiplier_ratio(*key[:2]) for key in table.series]

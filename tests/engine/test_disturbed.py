@@ -8,8 +8,9 @@ import pytest
 import rtvol
 from rtvol.base.times import HOUR, MINUTE, SECOND
 from rtvol.ticks.batch import Ticks
-from tests.support.made import START, nearly, pair_ticks, run, tick
+from tests.support.made import NEW_YORK, START, nearly, needs_data, pair_ticks, run, tick
 from validation import disturbed
+from validation.runner import DATA
 
 PAIR = {"pairs": [("A", "H")], "estimators": ["auto", "rv"], "windows": ["1h", "next:1h"], "every": "10m"}
 
@@ -78,3 +79,18 @@ def test_hy_covers_each_legs_own_span():
     late = ticks[(ticks.rows["symbol"] == 1) | (ticks.rows["ts"] > START + 3300 * SECOND)]
     pair, alone = run(late, pairs=[("A", "H")], symbols=["H"], estimators=["hy"], every="1h")[0][-2:]
     assert pair.hedge_vol == pytest.approx(alone.asset_vol, rel=0.01) and "much less of the window" in pair.caution
+
+
+def test_ticks_in_order_never_look_skewed_however_they_pause():
+    """After each pause the asset trades alone for a while, as at an open."""
+    ticks = pair_ticks(20_000, 3600)
+    second = (ticks.rows["ts"] - START) // SECOND % 100
+    updates = run(ticks[(second >= 45) | ((second >= 30) & (ticks.rows["symbol"] == 0))], **PAIR | {"every": "5s"})[0]
+    assert not [one.caution for one in updates if "skew" in (one.caution or "")]
+
+
+@needs_data
+def test_sound_real_markets_seldom_get_a_caution():
+    path = DATA / "pairs" / "us_equities.parquet"
+    frame = rtvol.replay(path, [("IBM", "SPY"), ("AIG", "SPY")], **NEW_YORK).to_polars()
+    assert frame["caution"].is_not_null().mean() < 0.05

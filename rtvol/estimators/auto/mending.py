@@ -20,7 +20,7 @@ Rule = Callable[[np.ndarray], Fit]
 
 # A bandwidth of this many of a sticky leg's waits, that finds this much of the slope at its moves, needs no help.
 _WAITS_SEEN, _UNHARMED = 0.5, 0.85
-_TREND_EXCESS = 1.5  # times the plain sum of squares, which noise only adds to: a variance past this is the trend's
+_OUTWEIGHING = np.array([1.0, 0.25])  # of each leg's other variance; a hedge's jump shrinks the slope by its share
 _ONE_RETURN_LOW = 0.2  # a variance is at least this share of one squared return, 39 times in 40
 
 
@@ -36,6 +36,12 @@ def _ratio(fit: Fit) -> float:
     return fit.moments[1] / fit.moments[2] if fit.moments[2] > 0 else 0.0
 
 
+def _differ(one: Fit, other: Fit) -> bool:
+    """Mending throws data away, so it must move the slope by more than chance would."""
+    chance = math.hypot(*(fit.errors.ratio_se if fit.errors else 0.0 for fit in (one, other)))
+    return abs(_ratio(one) - _ratio(other)) > 2 * chance
+
+
 def _moves_only(y: np.ndarray, rule: Rule) -> np.ndarray | None:
     """The points to keep of a pair with a sticky leg; None if its repeats do no harm, as a true quote's do not."""
     if (moved := moved_points(y)) is None or np.array_equal(y[:, 0], y[:, 1]):
@@ -46,7 +52,8 @@ def _moves_only(y: np.ndarray, rule: Rule) -> np.ndarray | None:
     if saw_the_waits and abs(_ratio(steady)) > _UNHARMED * abs(plain):
         return None
     need_returns(len(moved) - 1, FEWEST, "auto, which passes over repeated prices,")
-    return moved
+    # Repeats can only pull a slope toward zero.
+    return None if abs(_ratio(steady)) > _UNHARMED * abs(_ratio(rule(y[moved]))) else moved
 
 
 def _quiet_gaps(y: np.ndarray, elapsed: np.ndarray, rule: Rule) -> list[tuple[int, float]]:
@@ -70,11 +77,21 @@ def _trend_of(y: np.ndarray, rule: Rule) -> np.ndarray | None:
     """A drift in both legs, which wide bandwidths have taken for covariance."""
     if np.array_equal(y[:, 0], y[:, 1]) or not is_trending(block_returns(y)):
         return None
-    fit, plain, trend = rule(y), np.sum(np.diff(y, axis=0) ** 2, axis=0), np.linspace(y[0], y[-1], len(y))
-    if not fit.errors or (fit.moments[0] <= plain[0] and fit.moments[2] <= plain[1]):
+    fit, steps, trend = rule(y), np.diff(y, axis=0), np.linspace(y[0], y[-1], len(y))
+    (asset, cov), (_, hedge) = steps.T @ steps  # a drift leaves these alone, and noise only adds to the squares
+    if fit.moments[0] <= asset and fit.moments[2] <= hedge:
         return None
-    moves_the_slope = abs(_ratio(rule(y - trend)) - _ratio(fit)) > 2 * fit.errors.ratio_se
-    return trend if moves_the_slope or fit.moments[2] > _TREND_EXCESS * plain[1] else None
+    level = rule(y - trend)
+    return trend if _differ(fit, level) and abs(_ratio(level) - cov / hedge) < abs(_ratio(fit) - cov / hedge) else None
+
+
+def _harmful_jumps(y: np.ndarray, rule: Rule) -> list[tuple[int, int]]:
+    """The points that each lone jump lies between, if they outweigh the rest of a leg's moves or bend the slope."""
+    jumps = [(first, last) for _, first, last in lone_jumps_in(y)]
+    if not jumps or len(y) - sum(last - first for first, last in jumps) <= FEWEST:
+        return []
+    rest, squares = rule(_without(y, jumps)), sum((y[last] - y[first]) ** 2 for first, last in jumps)
+    return jumps if np.any(squares > _OUTWEIGHING * rest.moments[::2]) or _differ(rule(y), rest) else []
 
 
 def _remembering(rule: Rule) -> Rule:
@@ -97,10 +114,9 @@ def mended(y: np.ndarray, elapsed: np.ndarray | None, rule: Rule) -> Fit | None:
     gaps = [] if elapsed is None else _quiet_gaps(y, elapsed, rule)
     moves = [(*(y[at + 1] - y[at]), share, False) for at, share in gaps]
     y = _without(y, [(at, at + 1) for at, _ in gaps]) if gaps else y
-    jumps = lone_jumps_in(y)
-    if jumps and len(y) - sum(last - first for _, first, last in jumps) > FEWEST:
-        moves += [(*(y[last] - y[first]), (last - first) / len(y), True) for _, first, last in jumps]
-        y = _without(y, [(first, last) for _, first, last in jumps])
+    if jumps := _harmful_jumps(y, rule):
+        moves += [(*(y[last] - y[first]), (last - first) / len(y), True) for first, last in jumps]
+        y = _without(y, jumps)
     if (trend := _trend_of(y, rule)) is None and moved is None and not moves:
         return None
     fit = rule(y if trend is None else y - trend)
