@@ -43,6 +43,7 @@ def _arrivals(ticks: Ticks, rng: np.random.Generator) -> tuple[np.ndarray, np.nd
                 extra = rows[max(at - rng.integers(1, 300), 0) : at]
             else:
                 extra = rows[at : at + rng.integers(1, 4)].copy()
+                extra["ts"] = np.maximum(extra["ts"], rows["ts"][:at][rows["id"][:at] < 10**9].max())  # not of a repeat
                 extra["ts"] += rng.choice([10 * MINUTE, 8 * HOUR, 9000 * HOUR])
                 extra["id"] += 10**9
             rows, arrives, unsound = (
@@ -62,6 +63,14 @@ def _batches(rows: np.ndarray, arrives: np.ndarray, names: list[str], rng: np.ra
     cuts = np.flatnonzero(np.diff(arrives // rng.choice([SECOND, 5 * SECOND]))) + 1
     for part, times in zip(np.split(rows, cuts), np.split(arrives, cuts), strict=True):
         yield Ticks(part, names, marks=np.array([(0, times[-1], 2**62)] * live, MARK))
+
+
+def _differing(ours: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """By column, to 1e-8. An interval's end may lie at zero, so it is judged by the size of the larger end."""
+    sizes = np.abs(right)
+    for low in (place for place, name in enumerate(NUMERIC) if name.endswith("_lo")):
+        sizes[:, low : low + 2] = sizes[:, low : low + 2].max(axis=1, keepdims=True)
+    return ~((np.abs(ours - right) <= 1e-8 * sizes + 1e-14) | (np.isnan(ours) & np.isnan(right))).all(axis=0)
 
 
 def faults_of(number: int) -> list[str]:
@@ -87,7 +96,7 @@ def faults_of(number: int) -> list[str]:
         faults.append("updates were missed, repeated, or published for a time to come")
     for one in (one for one in found if one.table.time >= START + RECOVERED and one.table.time in expected):
         right = expected[one.table.time]
-        wrong = ~np.isclose(one.table.matrix, right.table.matrix, 1e-8, 1e-14, equal_nan=True).all(axis=0)
+        wrong = _differing(one.table.matrix, right.table.matrix)
         faults += [
             f"{name} differs at {(one.table.time - START) / MINUTE:.1f} minutes" for name in np.array(NUMERIC)[wrong]
         ]
