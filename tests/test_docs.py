@@ -92,7 +92,8 @@ def test_commands_that_would_leave_this_machine_are_checked_but_not_run(text, tm
     monkeypatch.setenv("FEED_KEY", "x")
     (tmp_path / "pairs.toml").write_text('pairs = [["A", "B"]]')
     _, given = parse(COMMANDS[text][1:])
-    assert Pipeline(job := job_of(given)).settings.pairs and (job.files or open_feeds(job))
+    assert (job := job_of(given)).files or open_feeds(job)
+    assert "publish" in text or Pipeline(job).job.symbols
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtvol.base.times import FOREVER
-from rtvol.feeds.progress import Source, limit_of
+from rtvol.feeds.progress import Source, limit_before, limit_of
 from rtvol.ticks.batch import MARK, Ticks
 from rtvol.ticks.messages import Collector
 from rtvol.ticks.stamps import StampReader
@@ -93,6 +93,7 @@ class Intake:
         A limit that rises does so after them, as they may hold the very ticks that were waited for.
         """
         wall, sources = time.time_ns(), [source for feed in self._feeds for source in feed.sources]
+        self.limit = min(self.limit, limit_before(sources))
         limit, ticks = limit_of(sources, wall, self.full), self.collector.take()
         marks = [(0, wall, min(limit, self.limit))] if len(ticks) else []
         marks += [(len(ticks), wall, limit)] if limit > self.limit or (limit < self.limit and not marks) else []

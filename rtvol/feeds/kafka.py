@@ -55,16 +55,16 @@ class KafkaFeed(Feed):
                 await self._retry.wait(error)
 
     async def _consume(self, consumer: Any, intake: Intake) -> None:
-        checked, moved, errors = 0.0, dict[Any, float](), library().errors
+        checked, refused, moved, errors = 0.0, False, dict[Any, float](), library().errors
         while True:
             await intake.room()
             if time.monotonic() - checked > _CHECK_S:  # aiokafka itself retries for ever, and says nothing
-                await asyncio.wait_for(self._survey(consumer, intake), 5 * _CHECK_S)
-                checked = time.monotonic()
+                await asyncio.wait_for(self._survey(consumer, intake, refused), 5 * _CHECK_S)
+                checked, refused = time.monotonic(), False
             try:
                 found = await consumer.getmany(timeout_ms=100, max_records=MOST_GATHERED // 10)
             except errors.OffsetOutOfRangeError:
-                checked = 0.0
+                checked, refused = 0.0, True
                 continue
             now = time.monotonic()
             for partition, messages in found.items():
@@ -72,12 +72,12 @@ class KafkaFeed(Feed):
                 moved[partition] = now
             for partition, source in self._partitions.items():
                 end = max(consumer.last_stable_offset(partition) or 0, self._ends[partition])
-                source.behind = self._offsets[self._key(partition)] < end
+                source.behind = self._offsets[self._key(partition)] < end or consumer.highwater(partition) is None
                 moved[partition] = moved.get(partition, now) if source.behind and not found else now
                 source.behind &= now - moved[partition] < _STUCK_S
 
-    async def _survey(self, consumer: Any, intake: Intake) -> None:
-        """Find the partitions, and where each begins and ends."""
+    async def _survey(self, consumer: Any, intake: Intake, refused: bool) -> None:
+        """Find the partitions, and where each begins and ends. A fetch may have been `refused` as out of range."""
         kafka, known = library(), await consumer.topics()
         if missing := [topic for topic in self._topics if topic not in known]:
             raise Lost(f"it has no topic {listing(missing)}; its topics are: {listing(sorted(known))}")
@@ -94,7 +94,10 @@ class KafkaFeed(Feed):
             consumer.assign(partitions)
         for partition in partitions:
             offset = stored = self._offsets.get(key := self._key(partition), starts[partition])
-            if not firsts[partition] <= stored <= self._ends[partition]:
+            # Tansu lists an end that is short by its last batch, so only a fetch can show that we are past it.
+            high = consumer.highwater(partition)
+            past = stored > self._ends[partition] and (refused or (high is not None and stored > high))
+            if past or stored < firsts[partition]:
                 offset = firsts[partition]
                 self._report_gap(partition, offset - stored, intake)
             if fresh or offset != stored:

@@ -17,6 +17,7 @@ class Source:
 
     Attributes:
         connected_at: by the wall clock; 0 before its first connection.
+        seen: its stamp when it was last asked whether it `holds`.
         behind: whether more is waiting for it, where the broker can tell.
     """
 
@@ -25,7 +26,7 @@ class Source:
     behind: bool | None = None
     heard_at: int = 0
     _began: int = field(default_factory=time.time_ns)
-    _seen: int = 0
+    seen: int = 0
     _delay: int = 0
     _gained_at: int = 0
 
@@ -34,8 +35,8 @@ class Source:
 
     def holds(self, wall: int, paused: bool) -> bool:
         """One that we have `paused` ourselves is not idle. One that is far behind and not gaining has a slow clock."""
-        if self.stamp != self._seen:
-            self._seen, self.heard_at = self.stamp, wall
+        if self.stamp != self.seen:
+            self.seen, self.heard_at = self.stamp, wall
             if abs(wall - self.stamp - self._delay) > _GAIN:
                 self._delay, self._gained_at = wall - self.stamp, wall
         elif paused and wall - self.heard_at < 10 * _IDLE and self._gained_at >= self.heard_at - _GAINING_FOR:
@@ -46,6 +47,12 @@ class Source:
             return wall < (self.connected_at + _IDLE if self.connected_at else self._began + _FIRST_CONNECTION)
         delay, gaining = self.heard_at - self.stamp, wall - self._gained_at < _GAINING_FOR
         return wall - self.heard_at < _IDLE and (_PROMPT < delay <= MINUTE or (gaining and abs(delay) > _PROMPT))
+
+
+def limit_before(sources: list[Source]) -> int:
+    """How far those that have just brought a backlog had come before it. Call this before `limit_of`."""
+    stamps = [source.seen for source in sources if source.stamp - source.seen > _PROMPT]
+    return min(stamps, default=FOREVER) if len(sources) > 1 else FOREVER
 
 
 def limit_of(sources: list[Source], wall: int, paused: bool) -> int:

@@ -10,8 +10,10 @@ import pytest
 import rtvol
 from rtvol import RtvolError
 from rtvol.base.times import FOREVER, HOUR, MINUTE, SECOND, iso
+from rtvol.feeds.intake import Feed, Intake
 from rtvol.feeds.progress import Source, limit_of
 from rtvol.ticks.batch import MARK, Ticks
+from rtvol.ticks.stamps import StampReader
 from tests.support.made import START, as_dicts, at, nearly, pair_ticks, run, tick
 from validation import schedules
 
@@ -95,6 +97,15 @@ def test_the_schedule_waits_for_a_feed_that_is_draining():
     parts[1].marks = np.array([(len(parts[1]), wall, FOREVER)], MARK)
     assert engine.push(parts[0]) == []
     assert bare(engine.push(parts[1]) + engine.flush()) == numbers(run(ticks, **OPTIONS)[0])
+
+
+def test_two_backlogs_in_one_batch_are_both_waited_for():
+    feeds = [Feed("A"), Feed("H")]
+    intake, engine = Intake(StampReader(), "AH", feeds), rtvol.Engine(**OPTIONS)
+    for feed in feeds:
+        intake.collector.add([one for one in TICKS if one["symbol"] == feed.name], None, feed.name)
+        intake.heard(feed.sources[0])
+    assert engine.push(intake.take().ticks) + engine.flush() == run(TICKS, **OPTIONS)[0]
 
 
 def test_which_sources_are_waited_for():

@@ -60,7 +60,13 @@ def test_kills_in_a_backlog_over_three_partitions_change_no_final(kafka, start, 
     service = start(*flags)
     expected = finals(rtvol.Engine([("*", "S0")], windows=["10m", "next:1h"]).push(ticks))
     until(lambda: len(published(kafka)) >= len(expected), 60)
-    assert published(kafka) == expected and service.stop() == 0 and f"{len(ticks):,} ticks read" in service.said
+    time.sleep(2.5)  # for a look at where the partitions end
+    assert (
+        published(kafka) == expected
+        and "gap" not in service.said
+        and service.stop() == 0
+        and f"{len(ticks):,} ticks read" in service.said
+    )
     assert {key for key, _ in kafka.read("rtvol.updates")} == {
         f"S{i}/S0/{window}/auto" for i in (1, 2) for window in ("10m", "next:1h")
     }
