@@ -4,7 +4,7 @@ VENV ?= .venv
 WITH := env -u PYTHONDONTWRITEBYTECODE OPENBLAS_NUM_THREADS=1
 RUN := $(WITH) $(VENV)/bin/python
 INSTALL := -m pip install --quiet --disable-pip-version-check --no-compile
-TESTS := -m pytest -q -n 3 --dist worksteal
+TESTS := -m pytest -q -n 4 --dist worksteal
 
 .PHONY: demo test check test-long test-ray test-wheel test-floors fuzz bench tables coverage schedules scoreboard
 

@@ -1,6 +1,7 @@
 """How kernels are compiled and cached."""
 
 import fcntl
+import gc
 import re
 import zlib
 from collections import deque
@@ -26,9 +27,12 @@ on_first_compile: deque[Callable[[], object]] = deque(maxlen=1)
 class _CompileNotice(event.Listener):
     """Explains the pause, once. Numba raises this event only when its cache misses."""
 
-    said = False
+    said, depth, collecting = False, 0, False
 
     def on_start(self, started: Any) -> None:
+        """The collector rests meanwhile: it would walk the compiler's many objects again and again."""
+        self.depth, self.collecting = self.depth + 1, self.collecting if self.depth else gc.isenabled()
+        gc.disable()
         if not self.said and started.data["dispatcher"].py_func.__module__.startswith("rtvol."):
             self.said = True
             log.info("compiling numerical kernels, which can take half a minute; each is cached, so this happens once")
@@ -36,7 +40,9 @@ class _CompileNotice(event.Listener):
                 on_first_compile.pop()()
 
     def on_end(self, ended: Any) -> None:
-        pass
+        self.depth -= 1
+        if self.collecting and not self.depth:
+            gc.enable()
 
 
 event.register("numba:compile", _CompileNotice())

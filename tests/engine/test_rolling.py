@@ -73,6 +73,7 @@ def alternating(log_prices, first):
     return Ticks.of(ts, np.arange(count) % 2, np.exp(log_prices.ravel()), ["A", "H"])
 
 
+@pytest.mark.long
 def test_after_ten_million_ticks():
     engine = rtvol.Engine(PAIR, windows=["100s"], every="20s", estimators=ROLLING, clean=False)
     rng, level = np.random.default_rng(0), np.log([5000.0, 70.0])

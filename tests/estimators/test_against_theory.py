@@ -36,6 +36,7 @@ def test_errors_fall_at_their_rates():
     )
 
 
+@pytest.mark.long
 def test_theta_squared_and_the_optimal_frequency():
     default, printed, loss = coverage.frequency_scores(1e-3, "flat", runs=200)
     assert default == pytest.approx(1, abs=0.15) and printed < 0.5 and loss <= 1.3

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rtvol.base.jit import stage
+from rtvol.base.jit import kernel, stage
 from rtvol.estimators.auto import ladder
 from rtvol.estimators.auto.diagnosis import jump_share, lead_moment, noise_under
 from rtvol.estimators.auto.slope import Slope, settle_slope
@@ -48,7 +48,7 @@ def _join(fit: np.void, slope: Slope, asset: Variance, hedge: Variance, apart: f
     return wide[0]
 
 
-@stage
+@kernel
 def compose(fit: np.void, n: int, sums: np.ndarray, blocks: np.ndarray, unit: np.ndarray) -> None:
     """Fill a FIT from the lag sums of n returns, their `profile.block_returns`, and `ladder.overlaps`."""
     plain, count = (sums[0, PLAIN], sums[0, PLAIN + 1], sums[0, PLAIN + 2]), len(sums) - 1

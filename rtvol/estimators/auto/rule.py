@@ -5,7 +5,6 @@ from functools import cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtvol.base.jit import kernel
 from rtvol.estimators.auto.compose import compose
 from rtvol.estimators.auto.ladder import FEWEST, overlaps, rung_count
 from rtvol.estimators.auto.mending import mended
@@ -15,11 +14,6 @@ from rtvol.estimators.prices import as_prices, two_columns
 from rtvol.estimators.profile import block_returns
 from rtvol.estimators.result import FIT, Estimate, Fit, fit_of
 from rtvol.estimators.scales import apply_rule, need_returns, scale_sum
-
-
-@kernel
-def fit_sample(fits: np.ndarray, y: np.ndarray, sums: np.ndarray, unit: np.ndarray) -> None:
-    compose(fits[0], len(y) - 1, sums, block_returns(y), unit)
 
 
 class AutoRule:
@@ -33,8 +27,8 @@ class AutoRule:
 
 def _steady_fit(y: np.ndarray, sums: np.ndarray | None = None) -> Fit:
     sums = lag_sums(y, LADDER[: rung_count(len(y) - 1)]) if sums is None else sums
-    fit_sample(fits := np.zeros(1, FIT), y, sums, overlaps())
-    return fit_of(fits[0])
+    compose(fit := np.zeros(1, FIT)[0], len(y) - 1, sums, block_returns(y), overlaps())
+    return fit_of(fit)
 
 
 def mended_fit(y: np.ndarray, elapsed: np.ndarray | None) -> Fit | None:
