@@ -18,7 +18,7 @@ from rtvol.service.store import Store
 from rtvol.service.worker import Worker
 from rtvol.ticks.batch import Ticks
 from tests.support.live import until
-from tests.support.made import START, as_dicts, finals, needs_data, pair_ticks, write_csv
+from tests.support.made import START, as_dicts, finals, nearly, needs_data, pair_ticks, write_csv
 from validation.runner import DATA
 
 long = [pytest.mark.long, pytest.mark.timeout(1800)]
@@ -86,7 +86,7 @@ def test_kills_with_a_leg_on_each_of_two_brokers(new_broker, connect, start, tmp
     until(lambda: len(finals(clients["A"].updates)) >= len(expected))
     found = [{key: value for key, value in row if key != "caution"} for row in sorted(finals(clients["A"].updates))]
     assert counts["dropped"] == {} and found == [
-        pytest.approx({key: getattr(u, key) for key in found[0]}, rel=1e-8) for u in expected
+        nearly({key: getattr(u, key) for key in found[0]}, 1e-8) for u in expected
     ]
     print(f"\n{len(expected):,} final updates equal after {kills} kills; {counts}")
 

@@ -4,14 +4,17 @@ import asyncio
 import signal
 import threading
 import time
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import numpy as np
 import pytest
 
 import rtvol
 from rtvol import RtvolError
+from rtvol.cluster.shards import shard_jobs
 from rtvol.config.feeds import Access
+from rtvol.config.job import job_of
+from rtvol.service.assembly import build
 from rtvol.service.store import Store
 from rtvol.transport.kafka import Cluster
 from tests.support.kafka import TANSU, Tansu, secure_front
@@ -138,3 +141,22 @@ def test_tls_and_a_password_that_is_never_shown(cleanup, cli, start, tmp_path, m
     service = start("run", *flags, "--tls-ca", pem, "--pair", "A", "H", "--out", out := tmp_path / "u.jsonl")
     until(lambda: out.exists() and '"final":true' in out.read_text(), 60)
     assert service.stop() == 0 and "sesame" not in service.said
+
+
+def test_a_clusters_shards_each_read_their_own_symbols(kafka, tmp_path):
+    pairs = [("A", "H"), ("B", "G")]
+    ticks = [one for seed, pair in enumerate(pairs) for one in as_dicts(pair_ticks(600, 600, seed, pair))]
+    kafka.create("ticks", 2)
+    kafka.send((int(one["symbol"] in pairs[1]), one) for one in ticks)
+    expected = finals(rtvol.Engine(pairs).push(ticks))
+
+    async def serve(job):
+        with ExitStack() as stack:
+            running = asyncio.ensure_future((service := build(job, stack)).run())
+            await asyncio.to_thread(until, lambda: service.worker.counts.read == len(ticks))
+            service.stop()
+            await running
+
+    for job in shard_jobs(job_of({"pairs": pairs, "kafka": kafka.url}), tmp_path):
+        asyncio.run(serve(job))
+    assert published(kafka) == expected
