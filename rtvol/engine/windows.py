@@ -134,8 +134,12 @@ class Windows:
     def fit(self, starts: np.ndarray, lengths: np.ndarray, fits: np.ndarray) -> None:
         """`starts` and `lengths` are of each kind of window."""
         slots, (times, y) = self._grids.points.slots, self._grids.points.columns
-        if _survey(self.views, starts, lengths, slots, times, y):
-            _check_jumps(self.views, slots, y)
+
+        def survey(begin: int, end: int) -> None:
+            if _survey(views := self.views[begin:end], starts, lengths, slots, times, y):
+                _check_jumps(views, slots, y)
+
+        in_parts(survey, len(self.views), 8 * _WORTH_A_THREAD)
         points, given = (self._grids.grids, slots, y), (self._state[2], overlaps(), fits)
 
         def work(begin: int, end: int) -> None:

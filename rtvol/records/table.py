@@ -1,6 +1,6 @@
 """One due time's updates in columns. Rows are made only for the sinks that need them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -14,7 +14,7 @@ Key = tuple[str, str | None, str, str]
 STATUSES = ["ok", "warming_up", "stale", "degenerate", "closed"]
 NUMERIC = [name for name, kind in FIELD_TYPES.items() if kind in (int, int | None, float | None, bool | None)][1:]
 NUMBERS = np.dtype([(name, "<f8") for name in NUMERIC])  # NaN is null
-_WORDS = ["status", "reason", "caution"]
+_WORDS, _BATCH = ["status", "reason", "caution"], 250
 _WHOLE: dict[str, type] = {"n": int, "bandwidth": int, "jump": bool}
 
 
@@ -76,10 +76,18 @@ class UpdateTable:
     @cached_property
     def rows(self) -> list[dict[str, Any]]:
         """Do not change the table after this."""
+        return self._rows_from(0, len(self))
+
+    def in_batches(self) -> Iterator[list[dict[str, Any]]]:
+        """Its rows, so that a sink can be sending the first while the rest are made."""
+        for start in range(0, len(self), _BATCH):
+            yield self.rows if len(self) <= _BATCH else self._rows_from(start, start + _BATCH)
+
+    def _rows_from(self, start: int, stop: int) -> list[dict[str, Any]]:
         shared: dict[str, Any] = BLANK | {"time": iso(self.time), "final": self.final, "valid_until": self.valid_until}
-        rows = []
+        rows: list[dict[str, Any]] = []
         shared["status"] = "ok"
-        for key, numbers in zip(self.series, self.matrix.tolist(), strict=True):
+        for key, numbers in zip(self.series[start:stop], self.matrix[start:stop].tolist(), strict=True):
             row = shared.copy()
             row["asset"], row["hedge"], row["window"], row["estimator"] = key
             for name, value in zip(NUMERIC, numbers):  # noqa: B905
@@ -90,10 +98,9 @@ class UpdateTable:
                 row["bandwidth"] = int(row["bandwidth"])
             if row["jump"] is not None:
                 row["jump"] = bool(row["jump"])
+            if (words := self.words.get(start + len(rows))) is not None:
+                row["status"], row["reason"], row["caution"] = words
             rows.append(row)
-        for place, words in self.words.items():
-            row = rows[place]
-            row["status"], row["reason"], row["caution"] = words
         return rows
 
     def updates(self) -> list[Update]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rtvol.base.errors import listing
+from rtvol.base.threads import in_parts
 from rtvol.base.times import iso
 from rtvol.config.portfolios import NUMBERS, PortfolioSpec
 from rtvol.config.settings import Window
@@ -18,6 +19,7 @@ from rtvol.records.table import UpdateTable
 from rtvol.risk.breaches import Breaches
 from rtvol.risk.matrix import Matrix, Moments, PairMatrix, Panels
 
+_WORTH_A_THREAD = 64  # members
 _YOUNG = 30  # returns: a forecast's correlations that rest on fewer give way to the window's
 
 
@@ -54,9 +56,18 @@ class Portfolio:
             return Matrix(self._panels, window).cover(self._names)
         return PairMatrix(self._panels.scheduler, self._names, window, method)
 
+    def _moments(self, table: UpdateTable) -> tuple[Moments, Moments]:
+        """The window's and the forecast's. A large book's are worked out side by side."""
+        sources, found = list(dict.fromkeys([self._window, self._ahead])), dict[int, Moments]()
+
+        def work(begin: int, end: int) -> None:
+            found.update((place, sources[place].at(table)) for place in range(begin, end))
+
+        in_parts(work, len(sources), 1 if len(self._names) >= _WORTH_A_THREAD else len(sources))
+        return found[0], found[len(sources) - 1]
+
     def risk(self, table: UpdateTable) -> dict[str, Any]:
-        spec, now = self.spec, self._window.at(table)
-        ahead, doubt = now if self._ahead is self._window else self._ahead.at(table), None
+        spec, (now, ahead), doubt = self.spec, self._moments(table), None
         emptied = now.nearly_empty and ahead.returns > 2 * now.returns and ahead.n >= _YOUNG
         if ahead.known.sum() + emptied > now.known.sum():
             now, doubt = ahead, "the window holds too little, so the volatility and the hedge are the forecast's"

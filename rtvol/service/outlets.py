@@ -37,9 +37,11 @@ class Outlets:
         for sink in self.paced_by:  # a backlog of ticks makes updates faster than a sound sink takes them
             sink.outbox.wait_for_room()
         table, final = output.table, output.table.final
-        for sink in self.updates:
-            if final or len(sink.outbox) <= len(table):  # a repeat is worth nothing once it is late
-                sink.outbox.put(table.rows)
+        # A repeat is worth nothing once it is late.
+        if sinks := [sink for sink in self.updates if final or len(sink.outbox) <= len(table)]:
+            for rows in table.in_batches():
+                for sink in sinks:
+                    sink.outbox.put(rows)
         log_alerts(output.events)
         for event in output.events:
             for sink in self.alerts if event["kind"] == "alert" else self.portfolio:

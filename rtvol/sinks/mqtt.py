@@ -5,6 +5,7 @@ import secrets
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import orjson
@@ -20,14 +21,17 @@ _WINDOW = 500
 _OVERHEAD = 12  # the most bytes that a packet adds to its topic and payload
 
 
+@lru_cache(maxsize=1 << 16)
+def _topic(*levels: str) -> str:
+    return "rtvol/" + "/".join(map(topic_level, levels))
+
+
 def topic_of(row: dict[str, Any]) -> str:
     if (kind := row.get("kind")) is None:
-        levels = [row["asset"], row["hedge"] or "-", row["window"], row["estimator"]]
-    elif kind in ("alert", "status"):
-        levels = ["alerts", row["rule"]] if kind == "alert" else ["status", row["name"]]
-    else:
-        levels = [kind, *filter(None, [row.get("name")]), row["window"]]
-    return "rtvol/" + "/".join(map(topic_level, levels))
+        return _topic(row["asset"], row["hedge"] or "-", row["window"], row["estimator"])
+    if kind in ("alert", "status"):
+        return _topic("alerts", row["rule"]) if kind == "alert" else _topic("status", row["name"])
+    return _topic(kind, *filter(None, [row.get("name")]), row["window"])
 
 
 def message_of(row: dict[str, Any]) -> Message:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import tracemalloc
+from collections import deque
 
 import numpy as np
 import pytest
@@ -10,9 +11,12 @@ import pytest
 import rtvol
 from rtvol import RtvolError
 from rtvol.base.times import SECOND
+from rtvol.config.job import job_of
 from rtvol.estimators.catalog import BATCH
+from rtvol.risk.pipeline import Pipeline
 from rtvol.ticks.batch import Ticks
 from tests.support.made import START, as_dicts, pair_ticks, run, tick
+from validation.books import factor_market
 
 PAIR = [("A", "H")]
 
@@ -153,3 +157,15 @@ def test_a_weekend_is_noticed_and_does_not_flood_the_output(caplog):
 def test_bad_settings_are_refused(options, words):
     with pytest.raises(RtvolError, match=words):
         rtvol.Engine(**{"pairs": PAIR, **options})
+
+
+def test_the_number_of_threads_changes_no_digit(monkeypatch):
+    ticks = factor_market(np.random.default_rng(0), np.full((1100, 1), 0.2), np.full(1100, 0.2), np.full(1100, 3), 240)
+    book, found = {"positions": dict.fromkeys(ticks.names[:70], 1)}, []
+    for count in (1, 2):
+        monkeypatch.setattr("rtvol.base.threads.thread_count", lambda count=count: count)
+        engine = rtvol.Engine([("*", "S0")], portfolio=book)
+        found.append((engine.push(ticks) + engine.flush(), engine.events))
+    assert found[0] == found[1] and found[0][0][-1].status == found[0][1][-1]["status"] == "ok"
+    (table,) = deque(Pipeline(job_of({"symbols": ["*"]})).tables(ticks[:30_000]), maxlen=1)
+    assert sum(table.in_batches(), []) == table.rows and table.words
