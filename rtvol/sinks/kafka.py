@@ -63,8 +63,8 @@ class KafkaSink(Sink):
             for record in [*map(self._encode, items), *([record_of(status)] if status else [])]:
                 choices = partitions[record[0]]
                 groups.setdefault((record[0], choices[zlib.crc32(record[1]) % len(choices)]), []).append(record)
-            sending = asyncio.gather(*(self._append(producer, *place, records) for place, records in groups.items()))
-            await asyncio.wait_for(sending, 15)
+            async with asyncio.timeout(15):
+                await asyncio.gather(*(self._append(producer, *place, records) for place, records in groups.items()))
             self.outbox.delivered(len(items))
             if not items:
                 await self._ready.wait()
