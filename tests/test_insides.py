@@ -11,7 +11,6 @@ import sys
 from pathlib import Path
 
 import aiomqtt
-import numpy as np
 import paho.mqtt.client as paho
 import pytest
 
@@ -94,11 +93,6 @@ def test_paho_sends_our_packets_and_reads_through_our_buffer(cut):
                     bulk.take_acknowledgements()
                     client.loop_read()
     assert seen == [0x8001, 0x8002, 0x8003] and client.is_connected()
-
-
-def test_numba_can_compile_without_counting_references():
-    with pytest.raises(Exception, match="NRT"):
-        jit.lean_kernel(lambda: np.zeros(1).sum())()
 
 
 def test_a_kernel_is_cached_loaded_by_the_short_way_and_rebuilt_when_an_import_changes(tmp_path):

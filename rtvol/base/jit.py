@@ -125,11 +125,6 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
-def lean_kernel(function: Function) -> Function:
-    """A kernel that makes no arrays. It and its stages then count no references, which costs more than a tick does."""
-    return _compile(function, _nrt=False)
-
-
 def stage(function: Function) -> Function:
     """A part of kernels. Python cannot call it, which makes it quicker to compile."""
     return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import lean_kernel, stage
+from rtvol.base.jit import kernel, stage
 from rtvol.base.times import DAY, FOREVER, MINUTE, NEVER, SECOND
 from rtvol.config.settings import Settings
 from rtvol.engine.arena import Arena, carry_over, lengthened
@@ -87,7 +87,7 @@ def _believe(clock: np.void, symbol: np.void, ts: int, lateness: int) -> None:
         symbol["clock"], clock["run"] = ts, 0
 
 
-@lean_kernel
+@kernel
 def _admit(
     rows: np.ndarray,
     marks: np.ndarray,
@@ -168,9 +168,8 @@ def _admit(
             if symbol["behind"] and symbol["clock"] <= instant + lateness < ts:
                 clock["recheck"] = NEVER
             _believe(clock, symbol, ts, lateness)
-        if (
-            clock["limit"] < clock["arrived"] - MINUTE
-        ):  # backlogs drain at their own paces, which says nothing of clocks
+        # Backlogs drain at their own paces, which says nothing of clocks.
+        if clock["limit"] < clock["arrived"] - MINUTE:
             symbol["offset"] = symbol["most"] = 0
         elif symbol["behind"] > 1 or symbol["leaps"] > 1:
             symbol["offset"] += (behind - symbol["offset"]) // _OFFSET_MEMORY

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import lean_kernel, stage
+from rtvol.base.jit import kernel, stage
 from rtvol.base.times import SECOND
 from rtvol.config.breaks import Breaks, stretch_of, unbroken
 from rtvol.config.hours import FIRST, LAST
@@ -108,7 +108,7 @@ def _note_habits(leg: np.void, ts: int, price: float, level: float, differences:
         leg["flip"] = move
 
 
-@lean_kernel
+@kernel
 def clean(
     first: int, waiting: Any, legs: np.ndarray, tallies: np.ndarray, prices: Any, breaks: Breaks, rules: Any
 ) -> tuple[int, int]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rtvol.base.jit import lean_kernel, stage
+from rtvol.base.jit import kernel, stage
 from rtvol.base.times import SECOND
 from rtvol.estimators.intervals import corr_bounds, corr_of, ratio_bounds, smooth_quantiles, variance_bounds
 
@@ -24,7 +24,7 @@ def _volatilities(
     return math.sqrt(variance * scale), math.sqrt(low * scale), math.sqrt(high * scale)
 
 
-@lean_kernel
+@kernel
 def fill(numbers: np.ndarray, fits: np.ndarray, paired: np.ndarray, year: int, confidence: float, z: float) -> None:
     """Write each fit that is `ready` into its row. `z` is the normal quantile of `confidence`."""
     for place in range(len(fits)):

@@ -10,7 +10,7 @@ import numpy as np
 
 from rtvol.base import limits
 from rtvol.base.errors import RtvolError
-from rtvol.base.jit import lean_kernel, stage
+from rtvol.base.jit import kernel, stage
 from rtvol.base.times import FOREVER, NEVER
 from rtvol.config.breaks import Breaks, unbroken
 from rtvol.engine.arena import Arena, carry_over, lengthened
@@ -112,7 +112,7 @@ def _leg(one: np.void, stamps: np.ndarray, read: int) -> tuple[int, int, int]:
     return left, stamps[stop - left] if left > 0 else FOREVER, stamps[stop - 1] if one["size"] else NEVER
 
 
-@lean_kernel
+@kernel
 def _extend(
     first: int, state: Any, points: Any, prices: Any, breaks: Breaks, needed: np.ndarray, span: tuple[int, int, int]
 ) -> tuple[int, int]:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import lean_kernel
+from rtvol.base.jit import kernel
 from rtvol.config.breaks import Breaks, unbroken
 from rtvol.engine.arena import Arena, carry_over, lengthened
 from rtvol.engine.prices import PriceStream
@@ -18,7 +18,7 @@ _OPEN = np.dtype(
 )
 
 
-@lean_kernel
+@kernel
 def _take(first: int, opens: np.ndarray, codes: np.ndarray, step: int, kept: Any, prices: Any, breaks: Breaks) -> int:
     """Returns a symbol whose list is full, or else −1."""
     (slots, means, mean_levels), (lists, stamps, levels) = kept, prices

@@ -154,7 +154,8 @@ class PairEstimates:
                 else:
                     self._mended.append(row)
                     fit = mended_fit(grid.y[first:], grid.times[first:, ELAPSED]) if n >= FEWEST else None
-                    view["flags"] &= ~0 if fit else ~(status.TREND | status.LONE_JUMP)
+                    if not fit:  # they proved harmless
+                        view["flags"] &= ~(status.TREND | status.LONE_JUMP)
                 if fit:
                     fits[row] = record_of(fit, n, span, self._settings.confidence)
             except TooFewReturns as error:

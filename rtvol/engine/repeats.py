@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rtvol.base.jit import lean_kernel, stage
+from rtvol.base.jit import kernel, stage
 from rtvol.base.times import SECOND
 from rtvol.ticks.batch import NO_ID, Ticks, text_id
 
@@ -22,7 +22,7 @@ def _slot(table: np.ndarray, key: int) -> int:
     return slot  # type: ignore[return-value]
 
 
-@lean_kernel
+@kernel
 def _mark_repeats(
     rows: np.ndarray, salts: np.ndarray, tables: np.ndarray, fills: np.ndarray, fresh: np.ndarray
 ) -> None:

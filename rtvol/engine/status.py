@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import lean_kernel, shared, stage
+from rtvol.base.jit import kernel, shared, stage
 from rtvol.base.times import HOUR, MINUTE, SECOND, iso
 from rtvol.config.settings import Settings
 from rtvol.engine.prices import PriceStream
@@ -52,7 +52,7 @@ def _is_off(symbol: np.void) -> bool:
     return symbol["behind"] >= _SKEW_SEEN or symbol["lead"] > 0
 
 
-@lean_kernel
+@kernel
 def judge(numbers: np.ndarray, series: np.ndarray, state: Any, given: Any) -> int:
     """Write each series' prices, ages and units, and add to its flags. Returns how many have any."""
     (time, stale_before, differences), flagged = given, 0

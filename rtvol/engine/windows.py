@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import kernel, lean_kernel
+from rtvol.base.jit import kernel
 from rtvol.base.threads import in_parts
 from rtvol.engine.arena import carry_over, first_after, lengthened
 from rtvol.engine.grid import AT, ELAPSED, Grids
@@ -26,7 +26,7 @@ _AUTO = np.dtype([(name, "<i8") for name in ["view", "row", "first", "stop", "re
 _WORTH_A_THREAD = 64
 
 
-@lean_kernel
+@kernel
 def _survey(
     views: np.ndarray, starts: np.ndarray, lengths: np.ndarray, slots: np.ndarray, times: np.ndarray, y: np.ndarray
 ) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import lean_kernel, stage
+from rtvol.base.jit import kernel, stage
 from rtvol.base.times import MINUTE, SECOND
 from rtvol.forecast.scales import GAINS, KEPT, LANES, PACE, are_bars, corrected, fade_pace, note_tick, widest_lane
 
@@ -174,7 +174,7 @@ def _is_repeat(leg: np.ndarray, level: float, used: float, at: int) -> bool:
     return level == used and leg[_STILL] > _STICKY and leg[_WAIT] > _THIN
 
 
-@lean_kernel
+@kernel
 def take_points(memories: np.ndarray, grids: np.ndarray, sure: np.ndarray, points: Any) -> None:
     """`sure` counts the points of each grid that no late tick can change. Only those are taken."""
     slots, elapsed, y = points

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import lean_kernel, stage
+from rtvol.base.jit import kernel, stage
 from rtvol.base.times import DAY, FOREVER, HOUR, MINUTE, SECOND
 from rtvol.config.breaks import Breaks, stretch_of, unbroken
 from rtvol.config.hours import FIRST, INTO_SESSION, LAST, SESSION
@@ -211,7 +211,7 @@ def gap_level(memory: np.void) -> float:
     return blended(memory, BLENDS[-1]) * with_jumps(memory)
 
 
-@lean_kernel
+@kernel
 def take_prices(
     memories: np.ndarray, codes: np.ndarray, all_profiles: np.ndarray, shape: Shape, prices: Any, breaks: Breaks
 ) -> None:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rtvol.base.jit import lean_kernel, stage
+from rtvol.base.jit import kernel, stage
 from rtvol.base.times import MINUTE, SECOND, ceil_to
 
 _STEPS = [SECOND // 10, SECOND // 5, SECOND // 2, *(count * SECOND for count in (1, 2, 5, 10, 15, 30, 60))]
@@ -76,7 +76,7 @@ def width_for(spacing: float, least: float, steps: int) -> int:
     return int(min(wanted, _WIDTHS[max(int(_WIDTHS.searchsorted(steps / _FEWEST_RETURNS, "right")) - 1, 0)]))
 
 
-@lean_kernel
+@kernel
 def _count(means: Any, first: int, used: np.ndarray, counts: np.ndarray, sticky: np.ndarray) -> None:
     firsts, stops, stamps, levels, step = means
     for name in range(len(firsts)):
@@ -111,7 +111,7 @@ def _caught(wait: float, width: int) -> float:
     return math.sqrt((2 * width * width + 1) / (2 * width * width + max(wait, 1.0) ** 2))
 
 
-@lean_kernel
+@kernel
 def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any) -> None:
     (firsts, stops, stamps, levels, step), (first, places, counts, sticky), (returns, seen, noise, cut) = (
         means,
