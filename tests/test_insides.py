@@ -24,6 +24,7 @@ OUTSIDE = {
     "transport/mqtt.py": {"_client", "_misc_task", "_misc_loop", "_disconnected", "_sock_close", "_ping_t"}
     | {"_handle_pubackcomp", "_handle_disconnect", "_in_packet"},
     "transport/bulk.py": {"_sock_recv", "_packet_queue", "_in_packet"},
+    "transport/kafka.py": {"_client"},
     "base/jit.py": {"_cache", "_cache_file", "_source_stamp", "_load_overload"},
 }
 
@@ -45,6 +46,17 @@ async def test_aiomqtt_keeps_its_paho_client_its_keep_alive_task_and_its_end(bro
         await asyncio.sleep(0)
         assert client._misc_task.get_coro().__name__ == client._misc_loop.__name__
     assert client._disconnected.done()
+
+
+async def test_aiokafkas_consumer_keeps_its_connections_in_a_client_that_we_can_close(kafka):
+    from aiokafka import AIOKafkaClient, AIOKafkaConsumer
+
+    async with AIOKafkaConsumer(bootstrap_servers=f"127.0.0.1:{kafka.port}") as consumer:
+        await consumer.topics()
+        assert isinstance(consumer._client, AIOKafkaClient)
+        assert (connections := list(consumer._client._conns.values()))
+        await consumer._client.close()
+        assert not any(connection.connected() for connection in connections)
 
 
 def test_paho_times_its_ping_and_closes_its_socket_as_we_assume():

@@ -59,7 +59,8 @@ class KafkaFeed(Feed):
         while True:
             await intake.room()
             if time.monotonic() - checked > _CHECK_S:  # aiokafka itself retries for ever, and says nothing
-                await asyncio.wait_for(self._survey(consumer, intake, refused), 5 * _CHECK_S)
+                async with asyncio.timeout(5 * _CHECK_S):
+                    await self._survey(consumer, intake, refused)
                 checked, refused = time.monotonic(), False
             try:
                 found = await consumer.getmany(timeout_ms=100, max_records=MOST_GATHERED // 10)

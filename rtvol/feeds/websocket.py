@@ -118,7 +118,8 @@ class WebsocketFeed(Feed):
         pinging, count = asyncio.ensure_future(self._keep_alive(socket)), 0
         try:
             try:
-                await asyncio.wait_for(self._confirm(socket, intake), self._retry.time_left(began))
+                async with asyncio.timeout(self._retry.time_left(began)):
+                    await self._confirm(socket, intake)
             except TimeoutError:
                 raise TimeoutError("the subscription has not been answered") from None
             async for message in socket:

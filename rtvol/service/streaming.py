@@ -15,7 +15,6 @@ from rtvol.service.outlets import Outlets
 from rtvol.service.store import Store
 from rtvol.service.worker import warm_ticks
 from rtvol.sinks.outbox import Sink
-from rtvol.transport.network import cancel
 
 _MOST_QUEUED = 20_000
 
@@ -53,4 +52,5 @@ async def updates_of(job: Job, on_event: Callable[[dict[str, Any]], object] | No
             if store:  # a clean stop, so that the next run does not give these updates again
                 service.stop()
                 await asyncio.wait([running], timeout=30)
-            await cancel(running)
+            running.cancel()  # only once: it must be left to wait for the engine's thread
+            await asyncio.gather(running, return_exceptions=True)

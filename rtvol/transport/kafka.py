@@ -1,5 +1,6 @@
 """Reaching a Kafka cluster: its address and credentials, and what all its clients share."""
 
+import asyncio
 import logging
 from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager, suppress
@@ -91,8 +92,15 @@ async def started(client: Any) -> AsyncIterator[Any]:
         denied = any(word in text.lower() for word in ("authenticat", "authoriz", "certificate", "sasl"))
         raise (Refused if denied else Lost)(text) from None
     finally:
-        with suppress(Exception):  # it is being given up, however that goes
+        await asyncio.shield(_close(client))  # aiokafka would swallow a cancellation that came while it closes
+
+
+async def _close(client: Any) -> None:
+    with suppress(Exception):  # it is being given up, however that goes
+        try:
             await (client.stop if hasattr(client, "stop") else client.close)()
+        except asyncio.CancelledError:  # a consumer whose fetch has just failed raises this, with its connections open
+            await client._client.close()
 
 
 async def create_topics(cluster: Cluster, topics: Iterable[str]) -> None:

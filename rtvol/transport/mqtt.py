@@ -230,7 +230,8 @@ class Connection:
                 self.resume()
                 if not self._closed.is_set() and not self.leaves_will:
                     with suppress(aiomqtt.MqttError, TimeoutError):
-                        await asyncio.wait_for(self._client.__aexit__(None, None, None), 2)
+                        async with asyncio.timeout(2):
+                            await self._client.__aexit__(None, None, None)
         except aiomqtt.MqttError as error:
             text = str(error)
             if "protocol version" in text:
@@ -255,8 +256,8 @@ class Connection:
         """Some brokers give no reason for a takeover. One that closes on us and still listens has likely had one."""
         await asyncio.sleep(0.1)
         with suppress(OSError, TimeoutError):
-            opening = asyncio.open_connection(self._address.host, self._address.port)
-            (await asyncio.wait_for(opening, 0.5))[1].close()
+            async with asyncio.timeout(0.5):
+                (await asyncio.open_connection(self._address.host, self._address.port))[1].close()
             return Refused(
                 "the broker is up, but closed our connection: another client may have taken over our client id"
             )
@@ -265,7 +266,8 @@ class Connection:
     async def until_lost(self) -> None:
         while True:
             with suppress(TimeoutError):
-                await asyncio.wait_for(self._closed.wait(), 1)
+                async with asyncio.timeout(1):
+                    await self._closed.wait()
             if self._closed.is_set() and not self._cause:
                 self._cause = await self._why_closed()
             self.check()

@@ -12,6 +12,8 @@ from urllib.parse import SplitResult, urlsplit
 from rtvol.base.errors import RtvolError, log
 from rtvol.config.feeds import Access
 
+_GOODBYE_S = 3.0  # a cancelled task has this long to close its connection politely
+
 
 class Lost(Exception):
     """The connection failed or ended; another attempt may work."""
@@ -118,6 +120,9 @@ async def first_to_end(*tasks: "asyncio.Future[Any]") -> None:
 
 
 async def cancel(*tasks: "asyncio.Future[Any]") -> None:
-    for task in tasks:
-        task.cancel()
+    """Again and again until they end, as a library may swallow a cancellation or wait for a peer that has gone."""
+    while going := [task for task in tasks if not task.done()]:
+        for task in going:
+            task.cancel()
+        await asyncio.wait(going, timeout=_GOODBYE_S)
     await asyncio.gather(*tasks, return_exceptions=True)

@@ -3,10 +3,12 @@
 import asyncio
 import json
 import os
+import select
 import socket
 import socketserver
 import ssl
 import subprocess
+import threading
 from contextlib import suppress
 from importlib.util import find_spec
 
@@ -75,6 +77,29 @@ class Tansu:
             return [(one.key.decode(), json.loads(one.value)) for one in found]
 
         return self._using(AIOKafkaConsumer, work)
+
+
+class Relay:
+    """Stands between a broker and its clients, so that they can be parted while the broker keeps its log."""
+
+    def __init__(self, broker):
+        self.up, self._broker = True, broker
+        self._server = socketserver.ThreadingTCPServer(("127.0.0.1", 0), self._serve)
+        self._server.daemon_threads, self.port = True, self._server.server_address[1]
+        threading.Thread(target=self._server.serve_forever, daemon=True).start()
+
+    def _serve(self, near, *_):
+        with suppress(OSError), socket.create_connection(("127.0.0.1", self._broker.port)) as far:
+            while self.up:
+                for ready in select.select([near, far], [], [], 0.02)[0]:
+                    if not (data := ready.recv(1 << 16)):
+                        return
+                    (far if ready is near else near).sendall(data)
+
+    def close(self):
+        self.up = False
+        self._server.shutdown()
+        self._server.server_close()
 
 
 def _frame(stream):
