@@ -11,6 +11,7 @@ import sys
 from pathlib import Path
 
 import aiomqtt
+import numba
 import paho.mqtt.client as paho
 import pytest
 
@@ -25,6 +26,7 @@ OUTSIDE = {
     | {"_handle_pubackcomp", "_handle_disconnect", "_in_packet"},
     "transport/bulk.py": {"_sock_recv", "_packet_queue", "_in_packet"},
     "transport/kafka.py": {"_client"},
+    "base/linking.py": {"_data_layout"},
     "base/jit.py": {"_cache", "_cache_file", "_source_stamp", "_load_overload"},
 }
 
@@ -107,6 +109,15 @@ def test_paho_sends_our_packets_and_reads_through_our_buffer(cut):
     assert seen == [0x8001, 0x8002, 0x8003] and client.is_connected()
 
 
+def test_a_stage_is_linked_into_its_caller_and_not_built_on_its_own():
+    """A numba newer than `linking` has been tried with fails here: try it, and raise the version there."""
+    double = jit.stage(lambda x: 2 * x)
+    assert numba.njit(lambda x: double(x) + 1)(3) == 7
+    (compiled,) = double.overloads.values()
+    assert "mul nsw i64 2" in compiled.library.get_llvm_str()  # which the optimiser would have made a shift
+    assert compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name) == 0
+
+
 def test_a_kernel_is_cached_loaded_by_the_short_way_and_rebuilt_when_an_import_changes(tmp_path):
     shutil.copytree(PACKAGE / "base", tmp_path / "rtvol" / "base", ignore=shutil.ignore_patterns("__pycache__"))
     (tmp_path / "rtvol" / "__init__.py").touch()
@@ -123,4 +134,7 @@ def test_a_kernel_is_cached_loaded_by_the_short_way_and_rebuilt_when_an_import_c
         return subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True).stdout.split()
 
     assert [run(1), run(1), run(22)] == [["1", "0", "True"], ["1", "1", "False"], ["22", "0", "True"]]
+    for kind in ("nbc", "nbi"):
+        next(tmp_path.rglob(f"top.size*.{kind}")).write_bytes(b"damaged")
+        assert [run(22), run(22)] == [["22", "0", "True"], ["22", "1", "False"]]
     assert len(jit.source_stamp(PACKAGE / "estimators" / "auto" / "rule.py")) > 10

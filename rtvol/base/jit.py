@@ -17,9 +17,10 @@ from numba.core.runtime import rtsys
 from numba.extending import register_jitable
 
 from rtvol.base.errors import log
+from rtvol.base.linking import STAGE_COMPILER
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-
+_UNWRAPPED = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 on_first_compile: deque[Callable[[], object]] = deque(maxlen=1)
 
@@ -49,11 +50,12 @@ event.register("numba:compile", _CompileNotice())
 
 
 class _Cache(caching.FunctionCache):
-    """Numba's cache, less three faults.
+    """Numba's cache, less four faults.
 
     It looks only at a kernel's own file, and so keeps code built from an older version of a kernel in another.
     And before loading anything it imports all that compiling would need, which takes half a second.
     And processes that start together each compile everything, and can spoil each other's index.
+    And a damaged file ends every later run.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -82,7 +84,11 @@ class _Cache(caching.FunctionCache):
             rtsys.initialize(context)
             return self._load_overload(signature, context)
         except Exception:  # whatever is wrong with the shortcut, the long way is still there
-            return super().load_overload(signature, context)
+            with suppress(Exception):
+                return super().load_overload(signature, context)
+        with suppress(OSError):  # the file is damaged, as after a power cut
+            self.flush()
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with suppress(OSError):  # a full disk costs the next run its time, and no more
@@ -125,20 +131,24 @@ def kernel(function: Function) -> Function:
     return _compile(function)
 
 
-def stage(function: Function) -> Function:
+def stage(function: Function, **options: Any) -> Function:
     """A part of kernels. Python cannot call it, which makes it quicker to compile."""
-    return numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return numba.njit(**_UNWRAPPED, **options, pipeline_class=STAGE_COMPILER)(function)
 
 
 def shared(function: Function) -> Function:
     """A function that Python runs as it is, and that kernels compile."""
-    return register_jitable(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)(function)
+    return register_jitable(**_UNWRAPPED, pipeline_class=STAGE_COMPILER)(function)
 
 
 def vector_stage(function: Function) -> Function:
     """As `stage`, with the sums of `vector_kernel`."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "fastmath": {"reassoc", "contract"}}
-    return numba.njit(error_model="numpy", **options)(function)
+    return stage(function, fastmath={"reassoc", "contract"})
+
+
+def fused_stage(function: Function) -> Function:
+    """As `stage`, but a product and a sum may share one rounding."""
+    return stage(function, fastmath={"contract"})
 
 
 def vector_kernel(function: Function) -> Function:
@@ -146,11 +156,6 @@ def vector_kernel(function: Function) -> Function:
     return _compile(function, fastmath={"reassoc", "contract"})
 
 
-def fused_kernel(function: Function) -> Function:
-    """As `kernel`, but a product and a sum may share one rounding."""
-    return _compile(function, fastmath={"contract"})
-
-
 def inlined(function: Function) -> Function:
     """For a step of a kernel that must become part of its caller's loop."""
-    return numba.njit(inline="always")(function)
+    return stage(function, forceinline=True)

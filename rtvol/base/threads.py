@@ -25,13 +25,14 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(thread_count(), "kernel")
 
 
-def in_parts(work: Callable[[int, int], None], count: int, least: int) -> None:
-    """Call `work` on ranges that cover `count` items, each of at least `least` where there are several."""
+def in_parts(work: Callable[..., int], count: int, least: int, *arguments: object) -> int:
+    """The sum of `work(begin, end, *arguments)` over ranges that cover `count` items.
+
+    Each has at least `least` where there are several.
+    """
     if count < 2 * least:
-        return work(0, count) if count else None
+        return work(0, count, *arguments) if count else 0
     parts = min(count // least, thread_count())
     edges = [count * part // parts for part in range(parts + 1)]
-    others = [_pool(os.getpid()).submit(work, edges[part], edges[part + 1]) for part in range(1, parts)]
-    work(0, edges[1])
-    for other in others:
-        other.result()
+    others = [_pool(os.getpid()).submit(work, edges[part], edges[part + 1], *arguments) for part in range(1, parts)]
+    return work(0, edges[1], *arguments) + sum(other.result() for other in others)

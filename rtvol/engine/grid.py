@@ -10,7 +10,7 @@ import numpy as np
 
 from rtvol.base import limits
 from rtvol.base.errors import RtvolError
-from rtvol.base.jit import kernel, stage
+from rtvol.base.jit import inlined, kernel, stage
 from rtvol.base.times import FOREVER, NEVER
 from rtvol.config.breaks import Breaks, unbroken
 from rtvol.engine.arena import Arena, carry_over, lengthened
@@ -45,14 +45,14 @@ class Grid(NamedTuple):
         return len(self.y)
 
 
-@stage
+@inlined
 def _write_last(walk: np.void, times: np.ndarray, y: np.ndarray, zero: int) -> None:
-    row = zero + walk["points"] - 1
+    row = np.uint64(zero + walk["points"] - 1)
     times[row, AT], times[row, ELAPSED] = walk["last_at"], walk["last_elapsed"]
     y[row, 0], y[row, 1] = walk["last_asset"], walk["last_hedge"]
 
 
-@stage
+@inlined
 def _add_point(walk: np.void, times: np.ndarray, y: np.ndarray, zero: int, at: int) -> None:
     """The first point after a close or a roll takes the place of the last before it: the gap has no return."""
     if walk["fresh"]:

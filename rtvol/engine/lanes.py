@@ -1,15 +1,21 @@
-"""Rolling lag sums for eight rungs at once, laid out so that the compiler gives each a SIMD lane.
+"""Rolling lag sums by a few points, for eight rungs at once, laid out so that the compiler gives each a SIMD lane.
 
-The arithmetic is that of `lagsums.add_points`. At a window's head a point is paired with the M before it
-and then joins them. At its tail a point leaves the M that it was among, and is paired with the M after it.
+A rung keeps running moments of the M prices beside each end of its window. At the head a point is paired with the M
+before it and then joins them. At the tail a point leaves the M that it was among, and is paired with the M after it.
 """
 
 import numpy as np
 
-from rtvol.base.jit import fused_kernel, inlined, kernel
-from rtvol.estimators.lagsums import TRAIL, WIDTH, lifetime, recentre
+from rtvol.base.jit import fused_stage, inlined, stage
+from rtvol.estimators.lagsums import HEAD, WIDTH
 
-HEAD, TAIL = 1, -1
+# Moments of the `count` prices behind a point, about (centre_a, centre_h). `k` ones are weighted by lag.
+TRAIL = np.dtype(
+    [(name, "f8") for name in ["centre_a", "centre_h", "a", "h", "aa", "ah", "hh"]]
+    + [(name, "f8") for name in ["ka", "kh", "kaa", "kah", "khh"]]
+    + [("count", "i8"), ("age", "i8")]
+)
+EXPIRED = 1 << 40  # an age at which a trail is taken afresh before its next use
 _WIDE = 8
 _RUN = 128  # points between looks at whether a rung needs a new centre
 # A trail's moments come first, and then a rung's sums, each in its own order.
@@ -20,6 +26,25 @@ _FAR = np.dtype([("y", "f8", (_WIDE, 2))])  # for one point, the prices at the f
 _LANES = np.dtype([*((name, "f8", _WIDE) for name in _FLOATS), ("far", _FAR), ("back", "i8", _WIDE)])
 
 _Prices = tuple[float, float]
+
+
+@stage
+def _recentre(trail: np.void, y: np.ndarray, i: int, nearest: int, back: int) -> None:
+    """Take the moments afresh about the price at i, so that neither drift nor rounding builds up.
+
+    The prices run from the one at `nearest`, in the direction `back`.
+    """
+    centre_a, centre_h = y[i, 0], y[i, 1]
+    a = h = aa = ah = hh = ka = kh = kaa = kah = khh = 0.0
+    for lag in range(1, trail["count"] + 1):
+        row = nearest + back * (lag - 1)
+        u, v = y[row, 0] - centre_a, y[row, 1] - centre_h
+        a, h, aa, ah, hh = a + u, h + v, aa + u * u, ah + u * v, hh + v * v
+        ka, kh = ka + lag * u, kh + lag * v
+        kaa, kah, khh = kaa + lag * u * u, kah + lag * u * v, khh + lag * v * v
+    trail["centre_a"], trail["centre_h"], trail["age"] = centre_a, centre_h, 0
+    trail["a"], trail["h"], trail["aa"], trail["ah"], trail["hh"] = a, h, aa, ah, hh
+    trail["ka"], trail["kh"], trail["kaa"], trail["kah"], trail["khh"] = ka, kh, kaa, kah, khh
 
 
 @inlined
@@ -63,7 +88,7 @@ def _age(s: np.void, k: int, far: _Prices, side: float) -> None:
     s["khh"][k] += side * (s["hh"][k] - m * (g * g))
 
 
-@fused_kernel
+@fused_stage
 def _run(lanes: np.ndarray, fars: np.ndarray, y: np.ndarray, first: int, stop: int, side: int) -> None:
     """Indices are unsigned, which spares each a test for counting from the end."""
     s, flat, one = lanes[0], y.reshape(-1), np.uint64(1)
@@ -92,7 +117,7 @@ def _run(lanes: np.ndarray, fars: np.ndarray, y: np.ndarray, first: int, stop: i
                 _pair(s, k, point, far, (-step_a, -step_h))
 
 
-@kernel
+@stage
 def sweep(
     rungs: np.ndarray, sums: np.ndarray, trails: np.ndarray, y: np.ndarray, points: tuple[int, int], side: int
 ) -> None:
@@ -112,9 +137,9 @@ def sweep(
             for k in range(width):
                 rung = rungs[group + k]
                 trail = trails[rung]
-                expired = trail["age"] >= lifetime(trail["count"])
+                expired = trail["age"] >= 64 + 8 * trail["count"]
                 if expired:
-                    recentre(trail, y, first, first - 1 if side == HEAD else first, -side)
+                    _recentre(trail, y, first, first - 1 if side == HEAD else first, -side)
                 if expired or first == points[0]:
                     s["m"][k], s["back"][k] = trail["count"], side * trail["count"]
                     for field in range(_MOMENTS):

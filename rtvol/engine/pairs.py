@@ -26,7 +26,6 @@ from rtvol.forecast import outlook
 from rtvol.records.table import Key, UpdateTable, null_numbers
 
 _FORECAST_WAIT = HOUR  # for a late leg; a trailing window waits its own length
-_DISTURBED = status.GAP | status.LONE_JUMP | status.STICKY | status.TREND
 
 
 class PairEstimates:
@@ -134,18 +133,7 @@ class PairEstimates:
         fits, views = self._fits, self._windows.views
         if self._mended:
             fits[self._mended], self._mended = 0, []
-        self._windows.fit(starts, self._lengths, fits)
-        disturbed = views["flags"] & _DISTURBED
-        autos = (
-            [
-                row
-                for row in np.flatnonzero(disturbed[self._views] * (self._views >= 0)).tolist()
-                if row not in self._trackers
-            ]
-            if disturbed.any()
-            else []
-        )
-        for row in [*self._trackers, *autos]:
+        for row in [*self._trackers, *self._windows.fit(starts, self._lengths, fits)]:
             view = views[self._views[row]]
             grid, first, n, span = self._grids[view["grid"]], int(view["first"]), int(view["n"]), int(view["span"])
             try:
@@ -191,7 +179,7 @@ class PairEstimates:
         return *status.status_of(closed, stale, short or absent, unsound), status.either(*doubts)
 
     def _window_doubts(self, row: int, flags: int) -> list[str]:
-        if not flags & (status.NEARLY_EMPTY | _DISTURBED):
+        if not flags & (status.NEARLY_EMPTY | status.DISTURBED):
             return []
         view, is_auto, found = self._windows.views[self._views[row]], row not in self._trackers, []
         if flags & (status.GAP | status.STICKY):

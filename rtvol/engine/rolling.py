@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import kernel
+from rtvol.base.jit import kernel, stage
 from rtvol.engine.grid import Grid
-from rtvol.engine.lanes import HEAD, TAIL, sweep
-from rtvol.estimators.lagsums import PLAIN, TRAIL, WIDTH, add_points, lifetime
+from rtvol.engine.lanes import EXPIRED, TRAIL, sweep
+from rtvol.estimators.lagsums import HEAD, PLAIN, TAIL, WIDTH, add_points
 from rtvol.estimators.result import Fit
 from rtvol.estimators.scales import ScaleRule
 
@@ -15,42 +15,66 @@ from rtvol.estimators.scales import ScaleRule
 # to this share of their peak, and anyway after this many windows.
 _FALLEN = 1e-3
 _WINDOWS = 64
+_FEW = 64  # points, which are quicker to take by trails however narrow the rungs
 
 # `moved` counts points since the sums were taken afresh, and is -1 until they first are.
 RUNG = np.dtype([("scale", "<i8"), ("moved", "<i8"), ("asset_peak", "<f8"), ("hedge_peak", "<f8")])
 
 
-@kernel
+@stage
+def _move(scales: np.ndarray, sums: np.ndarray, trails: np.ndarray, y: np.ndarray, points: Any, side: int) -> None:
+    """`add_points` is the quicker for each point, but must first read as many as the widest scale."""
+    rolling, count, widest = np.empty(len(scales), np.int64), 0, _FEW
+    for k in range(len(scales)):
+        if scales[k]:
+            rolling[count], count, widest = k, count + 1, max(widest, scales[k])
+    if points[1] - points[0] < widest:
+        sweep(rolling[:count], sums, trails, y, points, side)
+    else:
+        add_points(sums, scales, y, points[0], points[1], side, np.False_)  # type: ignore[arg-type]
+        for k in range(len(scales)):
+            trails[k]["age"] = EXPIRED
+
+
+@stage
 def roll(
     y: np.ndarray, was: tuple[int, int], now: tuple[int, int], rungs: np.ndarray, sums: np.ndarray, trails: np.ndarray
 ) -> None:
     """Move each rung's sums from the rows `was` of y to the rows `now`."""
     (old_first, old_stop), (first, stop) = was, now
     overlaps = 0 <= old_first <= first < old_stop - 1 and first - old_first <= stop - first
-    heads, tails, rolling, count = trails[0], trails[1], np.empty(len(rungs), np.int64), 0
+    heads, tails, scales = trails[0], trails[1], np.empty(len(rungs), np.int64)
     for k in range(len(rungs)):
         rung = rungs[k]
         fits = 0 < rung["scale"] < min(stop - first, old_stop - old_first)
-        if overlaps and fits and 0 <= rung["moved"] < _WINDOWS * (stop - first):
-            rolling[count] = k
-            count += 1
-        else:
-            rung["moved"] = -1
-    sweep(rolling[:count], sums, heads, y, (old_stop, stop), np.int64(HEAD))  # type: ignore[arg-type]
-    for k in rolling[:count]:
+        rolls = overlaps and fits and 0 <= rung["moved"] < _WINDOWS * (stop - first)
+        scales[k], rung["moved"] = (rung["scale"], rung["moved"] + first - old_first) if rolls else (0, -1)
+    head, tail, afresh = np.int64(HEAD), np.int64(TAIL), 0
+    _move(scales, sums, heads, y, (old_stop, stop), head)  # type: ignore[arg-type]
+    for k in range(len(rungs)):
         rungs[k]["asset_peak"] = max(rungs[k]["asset_peak"], sums[k, PLAIN])
         rungs[k]["hedge_peak"] = max(rungs[k]["hedge_peak"], sums[k, PLAIN + 2])
-        rungs[k]["moved"] += first - old_first
-    sweep(rolling[:count], sums, tails, y, (old_first, first), np.int64(TAIL))  # type: ignore[arg-type]
+    _move(scales, sums, tails, y, (old_first, first), tail)  # type: ignore[arg-type]
     for k in range(len(rungs)):
-        rung, row, scale = rungs[k], sums[k], rungs[k]["scale"]
-        fallen = row[PLAIN] < _FALLEN * rung["asset_peak"] or row[PLAIN + 2] < _FALLEN * rung["hedge_peak"]
-        if scale and (rung["moved"] < 0 or fallen):
-            for column in range(WIDTH):
-                row[column] = 0.0
-            heads[k]["count"], tails[k]["count"], tails[k]["age"] = 0, scale, lifetime(scale)
-            add_points(row, heads[k], y, first, stop, scale)
-            rung["moved"], rung["asset_peak"], rung["hedge_peak"] = 0, row[PLAIN], row[PLAIN + 2]
+        rung = rungs[k]
+        fallen = sums[k, PLAIN] < _FALLEN * rung["asset_peak"] or sums[k, PLAIN + 2] < _FALLEN * rung["hedge_peak"]
+        scales[k] = rung["scale"] if rung["moved"] < 0 or fallen else 0
+        afresh += scales[k]
+        for column in range(WIDTH if scales[k] else 0):
+            sums[k, column] = 0.0
+    if afresh:
+        add_points(sums, scales, y, first, stop, head, np.True_)  # type: ignore[arg-type]
+        for k in range(len(rungs)):
+            if scales[k]:
+                heads[k]["count"] = tails[k]["count"] = scales[k]
+                heads[k]["age"] = tails[k]["age"] = EXPIRED
+                rung = rungs[k]
+                rung["moved"], rung["asset_peak"], rung["hedge_peak"] = 0, sums[k, PLAIN], sums[k, PLAIN + 2]
+
+
+@kernel
+def _roll_alone(y: np.ndarray, was: tuple[int, int], now: tuple[int, int], state: tuple[np.ndarray, ...]) -> None:
+    roll(y, was, now, state[0], state[1], state[2])
 
 
 class RollingSums:
@@ -74,7 +98,7 @@ class RollingSums:
         if wanted != self._wanted or (spare and min(spare.values()) < origin + first):
             self._arrange(wanted, origin + first, origin + stop)
         was = self._covers[0] - origin, self._covers[1] - origin
-        roll(grid.y, was, (first, stop), self._rungs, self._sums, self._trails)
+        _roll_alone(grid.y, was, (first, stop), (self._rungs, self._sums, self._trails))
         self._covers = origin + first, origin + stop
         return self._rule.fit(grid.y[first:stop], wanted, self._sums[: len(wanted)])
 

@@ -15,6 +15,7 @@ from rtvol.records.counts import seconds
 NEARLY_EMPTY, GAP, LONE_JUMP, STICKY, TREND, UNUSABLE, WILD, STALE, SKEWED, NEGATIVE, FLIPPING, COARSE = (
     1 << np.arange(12)
 ).tolist()
+DISTURBED = GAP | LONE_JUMP | STICKY | TREND
 
 # `hedge` is −1 for a single instrument. `since` is the start of the window, or for a forecast an hour ago.
 SERIES = np.dtype(
@@ -91,7 +92,7 @@ def judge(numbers: np.ndarray, series: np.ndarray, state: Any, given: Any) -> in
 
 
 def either(*texts: str | None) -> str | None:
-    return "; ".join(dict.fromkeys(filter(None, texts))) or None
+    return "; ".join(dict.fromkeys(filter(None, texts))) if any(texts) else None
 
 
 def stale_before(prices: PriceStream, time: int) -> int:

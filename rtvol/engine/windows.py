@@ -8,12 +8,13 @@ from rtvol.base.jit import kernel
 from rtvol.base.threads import in_parts
 from rtvol.engine.arena import carry_over, first_after, lengthened
 from rtvol.engine.grid import AT, ELAPSED, Grids
+from rtvol.engine.lanes import TRAIL
 from rtvol.engine.rolling import RUNG, roll
-from rtvol.engine.status import GAP, LONE_JUMP, NEARLY_EMPTY, STICKY, TREND, is_nearly_empty
+from rtvol.engine.status import DISTURBED, GAP, LONE_JUMP, NEARLY_EMPTY, STICKY, TREND, is_nearly_empty
 from rtvol.estimators import disturbances
 from rtvol.estimators.auto.compose import compose
 from rtvol.estimators.auto.ladder import FEWEST, MOST_RUNGS, overlaps, rung_count
-from rtvol.estimators.lagsums import LADDER, PLAIN, TRAIL, WIDTH
+from rtvol.estimators.lagsums import LADDER, PLAIN, WIDTH
 from rtvol.estimators.profile import block_returns
 
 # `kind` is a place among the run's windows. `first` counts from the grid's first kept point.
@@ -28,11 +29,12 @@ _WORTH_A_THREAD = 64
 
 @kernel
 def _survey(
-    views: np.ndarray, starts: np.ndarray, lengths: np.ndarray, slots: np.ndarray, times: np.ndarray, y: np.ndarray
+    begin: int, end: int, views: np.ndarray, starts: np.ndarray, lengths: np.ndarray, points: tuple[np.ndarray, ...]
 ) -> int:
     """Returns how many views want `_check_jumps`."""
-    wanting = 0
-    for view in views:
+    (slots, times, y), wanting = points, 0
+    for place in range(begin, end):
+        view = views[place]
         start, stop = slots[view["grid"]]["start"], slots[view["grid"]]["start"] + slots[view["grid"]]["size"]
         view["first"] = first = first_after(times[start:stop, AT], starts[view["kind"]])
         view["n"] = n = max(stop - start - first - 1, 0)
@@ -85,8 +87,9 @@ def _roll_autos(begin: int, end: int, autos: np.ndarray, views: np.ndarray, poin
 
 
 @kernel
-def _fit_autos(begin: int, end: int, autos: np.ndarray, views: np.ndarray, points: Any, given: Any) -> None:
-    (_, slots, y), (sums, unit, fits) = points, given
+def _fit_autos(begin: int, end: int, autos: np.ndarray, views: np.ndarray, points: Any, given: Any) -> int:
+    """Returns how many are disturbed."""
+    (_, slots, y), (sums, unit, fits), disturbed = points, given, 0
     for place in range(begin, end):
         auto, view = autos[place], views[autos[place]["view"]]
         fit, n, first = fits[auto["row"]], view["n"], slots[view["grid"]]["start"] + view["first"]
@@ -99,6 +102,8 @@ def _fit_autos(begin: int, end: int, autos: np.ndarray, views: np.ndarray, point
             inflated = fit["asset"] > sums[place, 0, PLAIN] or fit["hedge"] > sums[place, 0, PLAIN + 2]
             if inflated and fit["cov"] != fit["hedge"]:
                 view["flags"] |= TREND if disturbances.is_trending(blocks) else 0
+        disturbed += view["flags"] & DISTURBED != 0
+    return disturbed
 
 
 class Windows:
@@ -131,22 +136,18 @@ class Windows:
         self._state = tuple(lengthened(part, len(autos)) for part in self._state)  # type: ignore[assignment]
         return places
 
-    def fit(self, starts: np.ndarray, lengths: np.ndarray, fits: np.ndarray) -> None:
-        """`starts` and `lengths` are of each kind of window."""
-        slots, (times, y) = self._grids.points.slots, self._grids.points.columns
+    def fit(self, starts: np.ndarray, lengths: np.ndarray, fits: np.ndarray) -> list[int]:
+        """`starts` and `lengths` are of each kind of window. Returns the rows of the fits that may need mending."""
+        views, autos, slots, (times, y) = self.views, self._autos, self._grids.points.slots, self._grids.points.columns
+        if in_parts(_survey, len(views), 8 * _WORTH_A_THREAD, views, starts, lengths, (slots, times, y)):
+            _check_jumps(views, slots, y)
+        if not in_parts(self._roll_and_fit, len(autos), _WORTH_A_THREAD, (self._grids.grids, slots, y), fits):
+            return []
+        return autos["row"][views["flags"][autos["view"]] & DISTURBED != 0].tolist()
 
-        def survey(begin: int, end: int) -> None:
-            if _survey(views := self.views[begin:end], starts, lengths, slots, times, y):
-                _check_jumps(views, slots, y)
-
-        in_parts(survey, len(self.views), 8 * _WORTH_A_THREAD)
-        points, given = (self._grids.grids, slots, y), (self._state[2], overlaps(), fits)
-
-        def work(begin: int, end: int) -> None:
-            _roll_autos(begin, end, self._autos, self.views, points, self._state)
-            _fit_autos(begin, end, self._autos, self.views, points, given)
-
-        in_parts(work, len(self._autos), _WORTH_A_THREAD)
+    def _roll_and_fit(self, begin: int, end: int, points: Any, fits: np.ndarray) -> int:
+        _roll_autos(begin, end, self._autos, self.views, points, self._state)
+        return _fit_autos(begin, end, self._autos, self.views, points, (self._state[2], overlaps(), fits))
 
     def rehearse(self, fits: np.ndarray) -> None:
         points = self._grids.grids, self._grids.points.slots, self._grids.points.columns[1]

@@ -60,8 +60,9 @@ class Portfolio:
         """The window's and the forecast's. A large book's are worked out side by side."""
         sources, found = list(dict.fromkeys([self._window, self._ahead])), dict[int, Moments]()
 
-        def work(begin: int, end: int) -> None:
+        def work(begin: int, end: int) -> int:
             found.update((place, sources[place].at(table)) for place in range(begin, end))
+            return end - begin
 
         in_parts(work, len(sources), 1 if len(self._names) >= _WORTH_A_THREAD else len(sources))
         return found[0], found[len(sources) - 1]

@@ -94,6 +94,18 @@ def test_a_hundredfold_spike_leaves_no_trace(length):
     assert check(after, ticks.rows["ts"][1::2], np.log(ticks.rows["price"]).reshape(-1, 2)) > 600
 
 
+@pytest.mark.parametrize("jump", [0, 2e-3])
+def test_floods_and_trickles_in_turn_keep_the_sums_exact(jump):
+    """Each is rolled in its own way. The jump is just too small for its leaving to have the sums taken afresh."""
+    rng = np.random.default_rng(3)
+    y = np.log(100) + (rng.normal(0, 1e-6, (60_000, 2)) @ [[0.6, 0], [0.8, 1]]).cumsum(axis=0)
+    y[9000:] += jump
+    kept = rng.random(len(y)) < rng.choice([0.02, 1], 30)[np.arange(len(y)) // 2000]
+    ticks = alternating(y, 0)[np.repeat(kept, 2)]
+    updates, _ = run(ticks, pairs=PAIR, windows=["200s"], every="17s", estimators=["msrv", "tsrv", "auto"], clean=False)
+    assert check(updates, ticks.rows["ts"][1::2], np.log(ticks.rows["price"]).reshape(-1, 2)) > 150
+
+
 def test_a_window_that_has_gone_flat_gives_exactly_zero():
     y = np.log(100) + np.random.default_rng(2).normal(0, 1e-4, (10_000, 2)).cumsum(axis=0)
     y[3000:] = y[3000]
