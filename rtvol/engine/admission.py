@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from rtvol.base.jit import kernel, stage
+from rtvol.base.jit import inlined, kernel, stage
 from rtvol.base.times import DAY, FOREVER, MINUTE, NEVER, SECOND
 from rtvol.config.settings import Settings
 from rtvol.engine.arena import Arena, carry_over, lengthened
 from rtvol.engine.clock import (
     IMPOSSIBLE,
+    LEAST_LEAP,
     RULES,
     SYMBOL,
     WITNESSES,
@@ -19,6 +20,7 @@ from rtvol.engine.clock import (
     is_impossible,
     leap_size,
     new_clock,
+    next_peak,
     witness,
 )
 from rtvol.ticks.batch import TICK, Ticks
@@ -87,6 +89,45 @@ def _believe(clock: np.void, symbol: np.void, ts: int, lateness: int) -> None:
         symbol["clock"], clock["run"] = ts, 0
 
 
+@inlined
+def _take_orderly(rows: np.ndarray, at: int, stop: int, codes: np.ndarray, until: int, state: Any) -> int:
+    """What `_admit` does with a run of prompt, sound ticks in time order, in a third of the time.
+
+    It stops once the front has passed `until`. Returns the next row.
+    """
+    clock, symbols, slots, queue = state
+    front, peak, steps, arrived, first = clock["front"], clock["peak"], clock["steps"], clock["arrived"], at
+    while at < stop and front <= until:
+        row = rows[np.uint64(at)]
+        code, price = codes[np.uint64(row["symbol"])], row["price"]
+        if code < 0 or not 0 < price < np.inf:
+            break
+        symbol, slot = symbols[np.uint64(code)], slots[np.uint64(code)]
+        ts, place = row["ts"] - symbol["skew"], slot["start"] + slot["size"]
+        unusual = symbol["behind"] | symbol["leaps"] | (slot["size"] == slot["room"]) | (ts <= symbol["floor"])
+        if unusual or not max(front, symbol["clock"]) <= ts <= front + LEAST_LEAP:
+            break
+        if slot["size"] > symbol["taken"] and queue[np.uint64(place - 1)]["ts"] > ts:
+            break
+        entry = queue[np.uint64(place)]
+        entry["ts"], entry["id"], entry["price"] = ts, row["id"], price
+        slot["size"] += 1
+        if at == first:
+            clock["earliest"], clock["within"] = min(clock["earliest"], ts), 0
+        if ts > front:
+            peak, steps, front = next_peak(peak, steps + 1, ts - front), steps + 1, ts
+        symbol["clock"] = symbol["heard"] = ts
+        symbol["delay"] = symbol["lead"] = symbol["most"] = 0
+        symbol["offset"] -= symbol["offset"] // _OFFSET_MEMORY
+        symbol["early"] = ts - arrived if arrived else 0
+        at += 1
+    clock["front_arrived"] = arrived if front > clock["front"] else clock["front_arrived"]
+    clock["front"], clock["peak"], clock["steps"] = front, peak, steps
+    clock["waiting"] += at - first
+    clock["beyond"] += at - first
+    return at
+
+
 @kernel
 def _admit(
     rows: np.ndarray,
@@ -116,6 +157,14 @@ def _admit(
             continue
         if at == len(rows):
             return at, mark, ENDED
+        # Neither a leap nor a backlog is being weighed.
+        if not (resting or clock["run"] or clock["front"] == NEVER or clock["limit"] < clock["arrived"] - MINUTE):
+            stop = min(
+                marks[mark]["row"] if mark < len(marks) else len(rows), at + clock["spill_at"] - clock["waiting"]
+            )
+            was, at = at, _take_orderly(rows, at, stop, codes, instant + lateness, (clock, symbols, slots, queue))
+            if at > was:
+                continue
         row = rows[at]
         code, price = codes[row["symbol"]], row["price"]
         if code >= 0 and slots[code]["size"] == slots[code]["room"]:
@@ -257,9 +306,9 @@ class Admission:
         clock["hole_from"] = clock["hole_to"] = clock["within"] = clock["run"] = clock["front_arrived"] = 0
 
     def save(self) -> dict[str, Any]:
-        symbols = self.symbols.copy()
-        symbols["taken"] = 0
-        return {"clock": self.clocks.copy(), "symbols": symbols, "queues": self.queues.save(self.symbols["taken"])}
+        symbols, queues = self.symbols.copy(), self.queues.save(self.symbols["taken"])
+        symbols["taken"] = queues["columns"][0]["symbol"] = 0  # no queue sets that field, so it holds stray memory
+        return {"clock": self.clocks.copy(), "symbols": symbols, "queues": queues}
 
     def load(self, saved: dict[str, Any], codes: np.ndarray) -> None:
         skews, gone = self.symbols["skew"].copy(), int(saved["queues"]["sizes"][codes < 0].sum())

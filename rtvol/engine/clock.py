@@ -6,14 +6,14 @@ that steadily come behind it are waited for.
 
 import numpy as np
 
-from rtvol.base.jit import stage
+from rtvol.base.jit import inlined, stage
 from rtvol.base.times import FOREVER, MINUTE, NEVER, SECOND
 from rtvol.config.breaks import stretch_of
 from rtvol.config.hours import FIRST, LAST
 
 WITNESSES = 8  # ticks in a row that make a leap real: more than a stray burst, and only moments of a live feed
 _WITNESS_SPAN = 10 * SECOND  # and they must cover this long, so that other symbols have had their turn
-_LEAST_LEAP = 2 * SECOND
+LEAST_LEAP = 2 * SECOND
 _PEAKS = 4  # a leap is this many times the longest recent gap between ticks
 _PEAK_MEMORY = 64  # ticks
 _FIRST_LEAP = 5 * MINUTE  # before the feed has shown its pace
@@ -56,17 +56,21 @@ def new_clock() -> np.ndarray:
 @stage
 def leap_size(clock: np.void, lateness: int) -> int:
     usual = _PEAKS * min(clock["peak"], FOREVER // 8)
-    return lateness + max(usual, _LEAST_LEAP)
+    return lateness + max(usual, LEAST_LEAP)
+
+
+@inlined
+def next_peak(peak: int, steps: int, gap: int) -> int:
+    """One long gap can only double the peak, so a night does not excuse the next wild stamp."""
+    faded = peak - (peak // _PEAK_MEMORY if steps >= _PEAK_MEMORY else peak // (steps + 1))
+    return max(faded, min(gap, 2 * peak + SECOND))
 
 
 @stage
 def advance(clock: np.void, ts: int) -> None:
-    """Move the front. One long gap can only double the peak, so a night does not excuse the next wild stamp."""
     if clock["front"] != NEVER:
         clock["steps"] += 1
-        peak = clock["peak"]
-        faded = peak - (peak // _PEAK_MEMORY if clock["steps"] >= _PEAK_MEMORY else peak // (clock["steps"] + 1))
-        clock["peak"] = max(faded, min(ts - clock["front"], 2 * peak + SECOND))
+        clock["peak"] = next_peak(clock["peak"], clock["steps"], ts - clock["front"])
     clock["front"], clock["front_arrived"] = ts, clock["arrived"]
 
 
