@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from decimal import Decimal
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 from rtvol.base.errors import RtvolError
@@ -59,7 +60,12 @@ def iso(instant: int) -> str:
     """ISO 8601 in UTC, with as many groups of three decimals as the instant needs."""
     seconds, nanos = divmod(instant, SECOND)
     fraction = f".{nanos:09d}".removesuffix("000").removesuffix("000") if nanos else ""
-    return f"{(EPOCH + timedelta(seconds=seconds)).isoformat()}{fraction}Z"
+    return f"{_minute(seconds // 60)}{seconds % 60:02d}{fraction}Z"
+
+
+@lru_cache(maxsize=16)
+def _minute(number: int) -> str:
+    return (EPOCH + timedelta(minutes=number)).isoformat()[:-2]
 
 
 def instant_of(moment: datetime) -> int:

@@ -118,6 +118,13 @@ def lone_jumps_in(y: np.ndarray) -> list[tuple[int, int, int]]:
     return found
 
 
+def _are_uneven(sizes: np.ndarray) -> bool:
+    """Whether fewer than half are within a tenth of their median."""
+    ordered = np.sort(sizes)
+    median = (ordered[len(sizes) // 2] + ordered[(len(sizes) - 1) // 2]) / 2
+    return bool(2 * np.count_nonzero(np.abs(sizes - median) <= 0.1 * median) < len(sizes))
+
+
 def moved_points(y: np.ndarray) -> np.ndarray | None:
     """The refresh points that would be left if a sticky leg's repeated prices had never come; None if there is none.
 
@@ -127,7 +134,7 @@ def moved_points(y: np.ndarray) -> np.ndarray | None:
     for leg in range(2):
         moves = np.flatnonzero(steps[:, leg])
         sizes = np.abs(steps[moves, leg])
-        if 2 <= len(moves) <= (1 - STICKY) * len(steps) and np.mean(np.isclose(sizes, np.median(sizes), 0.1, 0)) < 0.5:
+        if 2 <= len(moves) <= (1 - STICKY) * len(steps) and _are_uneven(sizes):
             sticky.append(moves + 1)
     if len(sticky) < 2:
         return sticky[0] if sticky else None

@@ -14,12 +14,13 @@ Key = tuple[str, str | None, str, str]
 STATUSES = ["ok", "warming_up", "stale", "degenerate", "closed"]
 NUMERIC = [name for name, kind in FIELD_TYPES.items() if kind in (int, int | None, float | None, bool | None)][1:]
 NUMBERS = np.dtype([(name, "<f8") for name in NUMERIC])  # NaN is null
+_NULL_ROW = bytearray(np.full(len(NUMERIC), np.nan).data)
 _WORDS, _BATCH = ["status", "reason", "caution"], 250
 _WHOLE: dict[str, type] = {"n": int, "bandwidth": int, "jump": bool}
 
 
 def null_numbers(count: int) -> np.ndarray:
-    return np.full(count * len(NUMERIC), np.nan).view(NUMBERS)
+    return np.ndarray(count, NUMBERS, _NULL_ROW * count)
 
 
 @dataclass
@@ -71,7 +72,7 @@ class UpdateTable:
     @property
     def matrix(self) -> np.ndarray:
         """A column for each of NUMERIC."""
-        return self.numbers.view(float).reshape(-1, len(NUMERIC))
+        return np.ndarray((len(self.numbers), len(NUMERIC)), float, self.numbers)  # quicker than `view`
 
     @cached_property
     def rows(self) -> list[dict[str, Any]]:
@@ -84,9 +85,8 @@ class UpdateTable:
             yield self.rows if len(self) <= _BATCH else self._rows_from(start, start + _BATCH)
 
     def _rows_from(self, start: int, stop: int) -> list[dict[str, Any]]:
-        shared: dict[str, Any] = BLANK | {"time": iso(self.time), "final": self.final, "valid_until": self.valid_until}
-        rows: list[dict[str, Any]] = []
-        shared["status"] = "ok"
+        shared, rows = BLANK.copy(), list[dict[str, Any]]()
+        shared.update(time=iso(self.time), final=self.final, valid_until=self.valid_until, status="ok")
         for key, numbers in zip(self.series[start:stop], self.matrix[start:stop].tolist(), strict=True):
             row = shared.copy()
             row["asset"], row["hedge"], row["window"], row["estimator"] = key

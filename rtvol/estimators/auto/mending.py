@@ -25,11 +25,14 @@ _ONE_RETURN_LOW = 0.2  # a variance is at least this share of one squared return
 
 
 def _without(y: np.ndarray, cuts: list[tuple[int, int]]) -> np.ndarray:
-    """The sample less the returns between each of these pairs of points."""
-    steps, kept = np.diff(y, axis=0), np.ones(len(y) - 1, bool)
-    for first, last in cuts:
-        kept[first:last] = False
-    return np.concatenate([y[:1] * 0, np.cumsum(steps[kept], axis=0)])
+    """The sample less the returns between each of these pairs of points, which are in order and may overlap."""
+    pieces, start, level = [y[:1] * 0], 0, np.zeros(2)
+    for first, last in [*cuts, (len(y) - 1, 0)]:
+        if first > start:  # as complex numbers, since numpy is slow over rows of two
+            pieces.append((y[start + 1 : first + 1].view(complex) - complex(*(y[start] - level))).view(float))
+            level = pieces[-1][-1]
+        start = max(start, last)
+    return np.concatenate(pieces)
 
 
 def _ratio(fit: Fit) -> float:
