@@ -22,17 +22,21 @@ _TREND = 2.5  # standard deviations of a sample's net move, which chance reaches
 
 
 @stage
+def _shortest_gap(span: int) -> float:
+    return min(max(_GAP_SHARE * span, _SHORTEST_GAP), HOUR)
+
+
+@stage
 def _is_gap(wait: int, span: int, n: int) -> bool:
-    return wait >= min(max(_GAP_SHARE * span, _SHORTEST_GAP), HOUR) and wait * (n - 1.0) >= _GAP_WAITS * float(
-        span - wait
-    )
+    return wait >= _shortest_gap(span) and wait * (n - 1.0) >= _GAP_WAITS * float(span - wait)
 
 
 @kernel
 def next_gap(elapsed: np.ndarray, after: int) -> int:
     """The first point from `after` on that a gap follows, or −1. Stretches too brief to hold one are stepped over."""
     n = len(elapsed) - 1
-    span, stride = elapsed[n] - elapsed[0], n // _PROBES + 1
+    span = elapsed[n] - elapsed[0]
+    stride = int(n * min(_shortest_gap(span) / max(span, 1), 1.0) / 2) + 1
     for start in range(after, n if n >= _GAP_WAITS else 0, stride):
         stop = min(start + stride, n)
         if _is_gap(elapsed[stop] - elapsed[start], span, n):
