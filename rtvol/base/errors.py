@@ -1,6 +1,7 @@
 """The errors a user can mend, and the channel for notices."""
 
 import logging
+import unicodedata
 from collections.abc import Collection, Iterable
 from difflib import get_close_matches
 from importlib import import_module
@@ -50,7 +51,10 @@ def printable(text: object) -> str:
 
 def require_symbols(wanted: Iterable[str], seen: Collection[str]) -> None:
     if missing := [name for name in wanted if name not in seen]:
-        raise RtvolError(f"no ticks for {listing(missing)}; the symbols seen are: {listing(sorted(seen))}")
+        forms = {unicodedata.normalize("NFKC", name): name for name in seen}
+        alike = next(filter(None, (forms.get(unicodedata.normalize("NFKC", name)) for name in missing)), None)
+        hint = f". One only looks the same: its characters are {alike!a}" if alike else ""
+        raise RtvolError(f"no ticks for {listing(missing)}; the symbols seen are: {listing(sorted(seen))}{hint}")
 
 
 def require(module: str, extra: str, purpose: str) -> Any:

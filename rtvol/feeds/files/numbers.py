@@ -11,12 +11,19 @@ _SENTINELS = [2**31 - 1, -(2**31), 2**32 - 1, (2**31 - 1) / 10**4, (2**63 - 1) /
 _DRESS = r"[\s'’$€£¥]"
 
 
+def _plain(text: pl.Series) -> pl.Series:
+    """Without its dress, and with ASCII for a true minus sign and for the full-width forms of East Asian keyboards."""
+    return text.str.replace_all(_DRESS, "").str.replace_many(
+        list("０１２３４５６７８９．，－−"), list("0123456789.,--")
+    )
+
+
 def decimal_mark(columns: list[pl.Series], separator: str | None) -> str | None:
     """The mark that most of these prices prove to be the decimal one; None if they have no marks."""
     texts = [column.drop_nulls().head(2000) for column in columns if column.dtype == pl.String]
     if not texts:
         return None
-    text = pl.concat(texts).str.replace_all(_DRESS, "").str.strip_prefix("-")
+    text = _plain(pl.concat(texts)).str.strip_prefix("-")
     unsure = text.str.contains(r"^[1-9]\d{0,2}[.,]\d{3}$")
     sure = text.filter(~unsure)
     commas = sure.str.contains(r"^[\d.]*,\d+([eE].*)?$|^\d+(\.\d{3}){2,}$").sum()
@@ -53,7 +60,7 @@ def _numbers(column: pl.Series, mark: str | None) -> np.ndarray:
     values = column.cast(pl.Float64, strict=False)
     if mark == "," or values.null_count() > column.null_count():
         group, point = (r"\.", ",") if mark == "," else (",", r"\.")
-        text = column.str.replace_all(_DRESS, "").str.replace("−", "-")
+        text = _plain(column)
         sound = text.str.contains(
             rf"^[-+]?(\d*|[1-9]\d{{0,2}}({group}\d{{2,3}})*{group}\d{{3}})({point}\d*)?([eE][-+]?\d+)?$"
         )

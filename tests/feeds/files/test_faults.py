@@ -133,6 +133,7 @@ def test_doubt_is_refused(tmp_path, text, words):
         (["12'100", "12'105"], {"price_format": "decimal"}, [12_100, 12_105]),
         (["110'162", "110'167", "110'40"], {"price_format": "32nds"}, [110 + 16.25 / 32, 110 + 16.75 / 32]),
         (["450'2", "450'6"], {}, [450.25, 450.75]),
+        (["１２．５", "12.75", "12½", "12²"], {}, [12.5, 12.75]),
         (["1.5", "2147483647", "1e308", "0", "-2"], {}, [1.5]),
         (["1.5", "1e308", "0", "-2.5", "oops"], {"returns": "diff"}, [1.5, 0, -2.5]),
     ],
@@ -255,3 +256,9 @@ def test_partitions_of_partitions_and_of_text(tmp_path):
 def test_as_a_spreadsheet_saves_them_again(tmp_path, name, old, new):
     assert old in (text := (FAULTS / name).read_text())
     assert read([written(tmp_path, text.replace(old, new))], **SHANGHAI) == read(name, **SHANGHAI)
+
+
+def test_a_symbol_that_only_looks_the_same_is_spelt_out(tmp_path):
+    (path := tmp_path / "t.csv").write_text("ts,symbol,price\n1772461800,Nestle\u0301,80\n", encoding="utf-8")
+    with pytest.raises(RtvolError, match=r"looks the same: its characters are 'Nestle\\u0301'"):
+        list(rtvol.replay(path, symbols=["Nestl\u00e9"]))
