@@ -8,7 +8,7 @@ from typing import Any
 
 import orjson
 
-from rtvol.base.errors import RtvolError
+from rtvol.base.errors import RtvolError, listing, log
 from rtvol.sinks.mqtt import topic_of
 from rtvol.sinks.outbox import Sink
 from rtvol.transport.kafka import EVENTS, UPDATES, Cluster, create_topics, library, started
@@ -16,6 +16,7 @@ from rtvol.transport.network import Lost, Refused, Retry
 
 Record = tuple[str, bytes, bytes]  # topic, key, value
 _AT_ONCE, _BATCH_BYTES = 2000, 512 << 10
+_CHECK_S = 2.0
 _LARGEST = 100 << 20  # the broker is the judge of what is too large
 
 
@@ -56,8 +57,19 @@ class KafkaSink(Sink):
                 await self._retry.wait(error)
 
     async def _send(self, producer: Any, partitions: dict[str, list[int]]) -> None:
+        checked = time.monotonic()
         while True:
             self._ready.clear()
+            if time.monotonic() - checked > _CHECK_S:  # a broker may acknowledge writes to a topic that it has lost
+                async with asyncio.timeout(15):
+                    known, checked = (await producer.client.fetch_all_metadata()).topics(), time.monotonic()
+                if lost := [topic for topic in self._topics if topic not in known]:
+                    log.warning(
+                        "%s no longer has the topic %s, so what was sent to it is gone",
+                        self._cluster.name,
+                        listing(lost),
+                    )
+                    raise Lost(f"it has no topic {listing(lost)}")
             items, status, self._status = self.outbox.take(_AT_ONCE), self._status, None
             groups: dict[tuple[str, int], list[Record]] = {}
             for record in [*map(self._encode, items), *([record_of(status)] if status else [])]:
