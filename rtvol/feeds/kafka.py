@@ -21,6 +21,8 @@ _STUCK_S = 5.0  # offsets also count transactions' markers, so a partition may n
 class KafkaFeed(Feed):
     """Each partition is a source with its own clock."""
 
+    NOTES = "kafka "  # how the names of its offsets begin
+
     def __init__(self, cluster: Cluster, topics: Sequence[str], decoder: Decoder, patience: float | None) -> None:
         super().__init__(cluster.name)
         for topic in topics:
@@ -30,10 +32,10 @@ class KafkaFeed(Feed):
         self._offsets: dict[str, int] = {}
         self._partitions: dict[Any, Source] = {}
         self._ends: dict[Any, int] = {}
-        self._prefix = "kafka 0"
+        self._prefix = f"{self.NOTES}0"
 
     def resume(self, place: Place, number: int) -> None:
-        self._prefix = f"kafka {number}"
+        self._prefix = f"{self.NOTES}{number}"
         self._offsets = {key: offset for key, offset in place.notes.items() if key.startswith(f"{self._prefix} ")}
 
     def _key(self, partition: Any) -> str:

@@ -1,7 +1,7 @@
 """Recordings: JSON Lines in the normal form, in the order of arrival, under a versioned first line."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
@@ -51,6 +51,14 @@ def tick_records(ticks: Ticks) -> list[dict[str, Any]]:
     return records
 
 
+def _record_in(line: bytes) -> dict[str, Any]:
+    """Nothing, for a line that a crash has torn."""
+    try:
+        return found if type(found := orjson.loads(line)) is dict else {}
+    except orjson.JSONDecodeError:
+        return {}
+
+
 class Recorder:
     """Writes to a new file in `folder` whenever the current one is `rotate` nanoseconds old, or large."""
 
@@ -61,10 +69,27 @@ class Recorder:
         self._file: IO[bytes] | None = None
         self._opened = 0
         self._marks: list[tuple[int, int | None]] = []  # those that no tick has yet followed
+        self._offsets: dict[str, int] = {}
+        self._moved: dict[str, int] = {}  # the offsets that the current file does not yet have
         self._folder.mkdir(parents=True, exist_ok=True)
 
-    def write(self, ticks: Ticks) -> None:
+    def last_offsets(self) -> dict[str, int]:
+        """How far the earlier files of these feeds had read each Kafka partition."""
+        for path in sorted(self._folder.glob("ticks-*.jsonl"), reverse=True):
+            with path.open("rb") as file:
+                header = read_header(_record_in(file.readline()), str(path))
+                if header and header.feeds == self._feeds:
+                    for line in file:
+                        self._offsets |= _record_in(line).get("offsets", {}) if b'"offsets":' in line else {}
+            if self._offsets:
+                break
+        return dict(self._offsets)
+
+    def write(self, ticks: Ticks, offsets: Mapping[str, int] = {}) -> None:
+        """`offsets` go on the last tick's line, so that they are kept if and only if it is."""
         records = tick_records(ticks)
+        self._offsets.update(offsets)
+        self._moved.update(offsets)
         for row in sorted({0, *ticks.marks["row"].tolist()}):
             own = ticks.marks[ticks.marks["row"] == row].tolist()
             self._marks += [(arrived, None if limit == FOREVER else limit) for _, arrived, limit in own]
@@ -81,6 +106,9 @@ class Recorder:
             stamp = time.strftime("%Y%m%dT%H%M%S", time.gmtime(self._opened // SECOND))
             self._file = (self._folder / f"ticks-{stamp}-{self._opened % SECOND:09d}.jsonl").open("xb")
             self._file.write(orjson.dumps({_KEY: VERSION, "opened": self._opened, "feeds": self._feeds}) + b"\n")
+            self._moved = dict(self._offsets)
+        if self._moved:
+            records[-1]["offsets"], self._moved = self._moved, {}
         self._file.write(b"\n".join(map(orjson.dumps, records)) + b"\n")
         self._file.flush()
 

@@ -88,6 +88,32 @@ def test_outages_cost_no_tick_and_no_update(cleanup, start):
     assert f"{len(ticks):,} ticks read" in service.said and "Unclosed" not in service.said
 
 
+def test_topics_that_the_broker_has_lost_are_named_and_made_again(kafka, start):
+    kafka.create("ticks", 1)
+    service = start("run", "--kafka", kafka.url, "--symbol", "A").wait_for("connected")
+    until(lambda: kafka.read("rtvol.events"), 60)
+    kafka.stop()
+    kafka.start().create("ticks", 1)
+    until(lambda: kafka.read("rtvol.events"), 60)
+    ticks = as_dicts(pair_ticks(300, 300))
+    kafka.send((0, one) for one in ticks)
+    until(lambda: published(kafka) == finals(rtvol.Engine(symbols=["A"]).push(ticks)), 60)
+    assert service.stop() == 0
+
+
+def test_a_restarted_recorder_goes_on_from_its_last_tick(kafka, start, tmp_path):
+    ticks, folder = as_dicts(pair_ticks(300, 300)), tmp_path / "r"
+    kafka.create("ticks", 2)
+    for first, stop, how in ((0, 200, signal.SIGKILL), (200, 201, signal.SIGTERM), (201, len(ticks), signal.SIGTERM)):
+        kafka.send((int(one["symbol"] == "A"), one) for one in ticks[first:stop])
+        recorder = start("record", "--kafka", kafka.url, "--out", folder)
+        until(lambda stop=stop: sum(path.read_text().count('"price"') for path in folder.glob("*")) >= stop, 60)
+        recorder.stop(how)
+    replay = rtvol.replay(folder, [("A", "H")])
+    assert list(replay) == list(rtvol.replay(write_csv(tmp_path / "t.csv", pair_ticks(300, 300)), [("A", "H")]))
+    assert replay.counts.read == len(ticks)
+
+
 def test_publish_record_and_stream(kafka, cli, start, tmp_path):
     path = write_csv(tmp_path / "t.csv", pair_ticks(1000, 600))
     expected = list(rtvol.replay(path, [("A", "H")]))
