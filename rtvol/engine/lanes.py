@@ -125,7 +125,7 @@ def sweep(
 
     Each rung's trail holds as many prices as its scale. One whose age has run out is taken afresh.
     """
-    if points[0] == points[1]:
+    if points[0] >= points[1]:  # a grid that was taken again may have fewer points than it had
         return
     lanes, fars = np.zeros(1, _LANES), np.empty(min(_RUN, points[1] - points[0]), _FAR)
     s, table = lanes[0], lanes.view(np.float64).reshape(-1, _WIDE)

@@ -93,11 +93,11 @@ class RollingSums:
         if grid.revision != self._revision:
             self._revision, self._rungs["moved"] = grid.revision, -1
         origin, stop = grid.origin, grid.size
+        was, self._covers = (self._covers[0] - origin, self._covers[1] - origin), (0, 0)  # if too few, start afresh
         wanted = self._rule.rungs(max(stop - first - 1, 0))
         spare = self._unwanted_since
         if wanted != self._wanted or (spare and min(spare.values()) < origin + first):
             self._arrange(wanted, origin + first, origin + stop)
-        was = self._covers[0] - origin, self._covers[1] - origin
         _roll_alone(grid.y, was, (first, stop), (self._rungs, self._sums, self._trails))
         self._covers = origin + first, origin + stop
         return self._rule.fit(grid.y[first:stop], wanted, self._sums[: len(wanted)])

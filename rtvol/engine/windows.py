@@ -67,6 +67,7 @@ def _roll_autos(begin: int, end: int, autos: np.ndarray, views: np.ndarray, poin
     for place in range(begin, end):
         auto, view, rungs, since = autos[place], views[autos[place]["view"]], all_rungs[place], spare_since[place]
         if view["n"] < FEWEST:
+            auto["active"] = 0  # whether the points that it covered are still kept would depend on the batches
             continue
         slot, revision = slots[view["grid"]], grids[view["grid"]]["revision"]
         first, stop = slot["origin"] + view["first"], slot["origin"] + slot["size"]

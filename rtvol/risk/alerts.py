@@ -106,7 +106,7 @@ class Alerts:
                 state = "firing" if watch.firing else "cleared"
                 event = {"schema": 1, "kind": "alert", "time": iso(time), "rule": watch.rule.name, "state": state}
                 event |= watch.names | {"value": reading.value, "message": f"{subject}: {reading.words}"}
-                events.append(event | {"caution": value_of("caution")})
+                events.append(event | {"caution": None if watch.leg else value_of("caution")})  # silence is of no pair
         return events
 
     def _read(self, watch: _Watch, value_of: Callable[[str], Any], time: int) -> _Reading | None:

@@ -4,7 +4,9 @@ import pytest
 import rtvol
 from rtvol import RtvolError, estimators
 from rtvol.base.times import MINUTE
+from rtvol.estimators.matrix.compose import means_of
 from rtvol.estimators.matrix.conditioning import as_correlations, conditioned
+from rtvol.estimators.matrix.panel import grid_of
 from tests.support.made import finals, needs_data, write_csv
 from validation import books
 from validation.books import START, factor_market
@@ -134,3 +136,14 @@ def test_patterns_and_matrices_from_the_command_line(cli, tmp_path):
 def test_a_currency_triangle():
     ours, regression = books.triangle_errors("ETH")
     assert ours < regression
+
+
+@pytest.mark.parametrize("kept_from", [0, 5])
+def test_a_flat_name_counts_no_move_whatever_is_kept_from_before_the_window(kept_from):
+    stamps = np.arange(kept_from, 20) + 1
+    grid = grid_of(means_of([(stamps, np.sin(stamps)), (stamps, np.zeros(len(stamps)))], 1), 5, 20)
+    assert grid.counts.tolist() == [15, 0]
+
+
+def test_a_window_of_only_flat_names_has_a_spacing():
+    assert grid_of(means_of([(np.arange(1, 20), np.zeros(19))], 1), 5, 20).spacing == 1

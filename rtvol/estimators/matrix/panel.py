@@ -61,7 +61,7 @@ class Grid(NamedTuple):
     @property
     def spacing(self) -> float:
         """The typical name's steps from one tick to the next."""
-        return self.steps / float(np.median(self.counts[self.counts > 0])) if self.steps else 1.0
+        return self.steps / float(np.median(self.counts[self.counts > 0])) if self.counts.any() else 1.0
 
 
 def step_for(span: int) -> int:
@@ -85,7 +85,8 @@ def _count(means: Any, first: int, used: np.ndarray, counts: np.ndarray, sticky:
             if 0 <= (stamps[row] - 1) // step - first < len(used):
                 used[(stamps[row] - 1) // step - first] = 1
                 counts[name] += 1
-                moves += row == firsts[name] or abs(levels[row] - levels[row - 1]) > _UNCHANGED
+                # Not from a row before the window, which a restart may have trimmed.
+                moves += counts[name] > 1 and abs(levels[row] - levels[row - 1]) > _UNCHANGED
         if moves < _MOSTLY_MOVING * counts[name]:
             counts[name], sticky[name] = moves, True
 
