@@ -54,6 +54,7 @@ class StepMeans:
     def __init__(self, prices: PriceStream, step: int) -> None:
         self._prices, self.step = prices, step
         self.reach = 0  # how far back any matrix looks
+        self.revision, self._ended = 0, 0  # counts the times that ticks came for steps that had ended
         self._places: dict[str, int] = {}
         self._codes, self._opens, self._lists = np.zeros(0, np.int64), np.zeros(0, _OPEN), Arena(np.int64, np.float64)
 
@@ -68,6 +69,10 @@ class StepMeans:
 
     def learn(self) -> None:
         prices, lists, place = self._prices, self._lists, 0
+        own = prices.clean.slots[self._codes]
+        read = np.maximum(self._opens["read"] - own["origin"], 0)
+        self.revision += bool((prices.columns[1][(own["start"] + read)[read < own["size"]]] <= self._ended).any())
+        self._ended = prices.released // self.step * self.step
         while True:
             kept = lists.slots, *lists.columns
             if (place := _take(place, self._opens, self._codes, self.step, kept, prices.columns, prices.breaks)) < 0:

@@ -132,7 +132,7 @@ class Panels:
 
 
 class Matrix:
-    """The correlations move on once a step, and the variances with each update."""
+    """The correlations move on once a step, or when late ticks come, and the variances with each update."""
 
     def __init__(self, panels: Panels, window: Window) -> None:
         self._scheduler, self._settings, self.window = panels.scheduler, panels.scheduler.settings, window
@@ -142,7 +142,7 @@ class Matrix:
         self._beyond: Sequence[str] = ()
         self._rows = self._places = np.zeros(0, np.int64)
         self._relations: Relations | None = None
-        self._related_at = 0
+        self._related_at = 0, 0  # the end of the last step, and the means' revision
 
     def prepare(self, names: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
         """Start to keep what these names need. Returns their rows in a table, and their places among the means."""
@@ -151,13 +151,13 @@ class Matrix:
 
     def cover(self, names: Sequence[str]) -> "Matrix":
         self.names, self._beyond = names[: limits.MATRIX_SYMBOLS], names[limits.MATRIX_SYMBOLS :]
-        (self._rows, self._places), self._related_at = self.prepare(self.names), 0
+        (self._rows, self._places), self._related_at = self.prepare(self.names), (0, 0)
         return self
 
     def _related(self, time: int, final: bool) -> Relations | None:
         end = time // self._means.step * self._means.step
-        if end != self._related_at and (final or not self._related_at):
-            means, self._related_at = self._means.of(self._places), end
+        if (end, self._means.revision) != self._related_at and (final or not self._related_at[0]):
+            means, self._related_at = self._means.of(self._places), (end, self._means.revision)
             if self.window.horizon:
                 self._relations = expected_relations(means, end)
             else:

@@ -95,6 +95,14 @@ def test_a_sampled_grid_that_shrinks_when_its_dead_leg_returns(tmp_path):
     check(ticks, {"pairs": [("S1", "S0")], "windows": "session", "every": "48m", "sample": "30s"}, [2000], tmp_path)
 
 
+def test_a_backlog_reaches_the_correlations_within_their_minute(tmp_path):
+    ticks = walks(*[(range(1, 900), 1e-4)] * 3)
+    seconds = (ticks.rows["ts"] - START) // SECOND
+    arrivals = np.where((ticks.rows["symbol"] == 1) & (seconds > 400), np.maximum(seconds, 615), seconds)
+    options = {"matrix": "*", "windows": "next:1h", "every": "10s"}
+    check(ticks[np.argsort(arrivals, kind="stable")], options, [3 * 625], tmp_path)
+
+
 def test_a_window_that_runs_low_and_fills_again(tmp_path):
     seconds = [*range(1, 400), *range(400, 720, 18), *range(720, 900)]
     options = {"pairs": [("S1", "S0")], "windows": "5m", "every": "10s", "estimators": ["auto", "msrv:M=18"]}
