@@ -18,12 +18,26 @@ Made = tuple[Ticks, np.ndarray, int]  # the ticks, their true covariance, and th
 _DAY = 390 * MINUTE
 
 
-def _halted(rng: np.random.Generator, drop: float = 0.0) -> Made:
+def _hour(rng: np.random.Generator) -> tuple[Ticks, np.ndarray, np.ndarray]:
+    """The ticks, their true covariance, and each one's time since the first quarter ended."""
     sample = simulate(Model(n=3000, variance=1e-5, corr=0.7, noise=1e-4, random_times=True), rng)
     ticks = sample.ticks(["A", "H"], START, HOUR)
-    since, asset = ticks.rows["ts"] - START - 15 * MINUTE, ticks.rows["symbol"] == 0
-    ticks.rows["price"][asset & (since > 0)] *= 1 - drop
-    return ticks[~(asset & (since > 0) & (since < 30 * MINUTE))], sample.cov, HOUR
+    return ticks, sample.cov, ticks.rows["ts"] - START - 15 * MINUTE
+
+
+def _halted(rng: np.random.Generator, drop: float = 0.0, repeated: bool = False) -> Made:
+    ticks, cov, since = _hour(rng)
+    prices, asset = ticks.rows["price"], ticks.rows["symbol"] == 0
+    prices[asset & (since > 0)] *= 1 - drop
+    halt = asset & (since > 0) & (since < 30 * MINUTE)
+    prices[halt] = prices[asset & (since <= 0)][-1]
+    return ticks if repeated else ticks[~halt], cov, HOUR
+
+
+def _flash(rng: np.random.Generator) -> Made:
+    ticks, cov, since = _hour(rng)
+    ticks.rows["price"][(ticks.rows["symbol"] == 1) & (since > 0) & (since < 20 * SECOND)] *= 0.97
+    return ticks, cov, HOUR
 
 
 def _thin(rng: np.random.Generator) -> Made:
@@ -45,6 +59,8 @@ def _coarse(price: float) -> Callable[[np.random.Generator], Made]:
 CASES: dict[str, Callable[[np.random.Generator], Made]] = {
     "a halt of 30 minutes in the hour, with no news": _halted,
     "that, reopening 8% lower": lambda rng: _halted(rng, 0.08),
+    "a halt with no news, in which the last price is sent again": lambda rng: _halted(rng, repeated=True),
+    "the hedge alone 3% lower for 20 seconds": _flash,
     "80 trades a day, the last repeated each second": _thin,
     **{f"a mid of ${price:.2f} on a one-cent grid": _coarse(price) for price in (0.8, 2, 3.5, 5)},
 }

@@ -18,7 +18,9 @@ def lengthened(records: np.ndarray, more: int) -> np.ndarray:
 
 
 def carry_over(ours: np.ndarray, saved: np.ndarray, places: np.ndarray) -> None:
-    """Copy each saved record to its place among ours; −1 means that it has none."""
+    """Copy each saved record to its place among ours; −1 means that it has none. A field that it lacks stays zero."""
+    if saved.dtype != ours.dtype and saved.dtype.names:
+        ours = ours[list(saved.dtype.names)]
     ours[places[places >= 0]] = saved[places >= 0]
 
 

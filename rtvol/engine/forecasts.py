@@ -10,6 +10,7 @@ from rtvol.config.settings import Series
 from rtvol.engine.arena import carry_over, lengthened
 from rtvol.engine.grid import ELAPSED, Grids
 from rtvol.engine.prices import PriceStream
+from rtvol.engine.status import freeze_doubt
 from rtvol.estimators.intervals import normal_quantile
 from rtvol.forecast import outlook, ratio, variance
 from rtvol.forecast.horizon import plan
@@ -74,14 +75,16 @@ class Forecasts:
 
     def doubts(self, time: int) -> dict[int, str]:
         """By row, why a forecast deserves doubt."""
-        minutes, idle_at = self._outlooks["minutes"], self._variances["idle_at"]
+        minutes, frozen, idle_at = self._outlooks["minutes"], self._outlooks["frozen"], self._variances["idle_at"]
         young, idle = minutes < _SEASONED * self._settings.hours.day / MINUTE, idle_at > time - _IDLE_REMEMBERED
-        if not (doubted := young | idle).any():
+        if not (doubted := young | idle | frozen).any():
             return {}
         names, found = list(self._symbols), {}
         for series in self._series.values():
             for row, asset, hedge, _ in series[doubted[series["asset"]] | doubted[series["hedge"]]].tolist():
-                if idle[asset] or idle[hedge]:
+                if frozen[leg := asset] or frozen[leg := hedge]:
+                    found[row] = freeze_doubt(names[leg], int(self._variances["moved_at"][leg]))
+                elif idle[asset] or idle[hedge]:
                     found[row] = (
                         f"{names[asset if idle[asset] else hedge]} stops trading for hours, and the forecast knows "
                         "nothing of its closes: give --hours or --calendar"
@@ -95,7 +98,7 @@ class Forecasts:
         """What was learnt stays. Each memory goes on as after a break."""
         lists, variances, ratios = self._prices.clean.slots[self._codes], self._variances, self._ratios
         variances["read"] = lists["origin"] + lists["size"]
-        variances["at"] = variances["began"] = np.minimum(variances["at"], instant)
+        variances["at"] = variances["began"] = variances["moved_at"] = np.minimum(variances["at"], instant)
         variances["block"] = variances["until"] = ratios["at"] = ratios["block_end"] = ratios["block"] = 0
         ratios["read"], ratios["began"] = self._grids.marks["points"][self._grid_places], 0
 

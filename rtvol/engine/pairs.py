@@ -21,6 +21,7 @@ from rtvol.estimators.auto.ladder import FEWEST
 from rtvol.estimators.auto.rule import mended_fit
 from rtvol.estimators.disturbances import moved_points
 from rtvol.estimators.intervals import normal_quantile
+from rtvol.estimators.leaps import lone_leaps_in
 from rtvol.estimators.result import FIT, Fit, record_of
 from rtvol.forecast import outlook
 from rtvol.records.table import Key, UpdateTable, null_numbers
@@ -138,16 +139,23 @@ class PairEstimates:
             grid, first, n, span = self._grids[view["grid"]], int(view["first"]), int(view["n"]), int(view["span"])
             try:
                 if row in self._trackers:
+                    if n >= FEWEST and self._flipped(row, starts[view["kind"]]):
+                        view["flags"] |= status.LEAPS
                     fit: Fit | None = self._trackers[row].fit(grid, first, int(starts[view["kind"]]))
                 else:
                     self._mended.append(row)
                     fit = mended_fit(grid.y[first:], grid.times[first:, ELAPSED]) if n >= FEWEST else None
                     if not fit:  # they proved harmless
-                        view["flags"] &= ~(status.TREND | status.LONE_JUMP)
+                        view["flags"] &= ~(status.TREND | status.LONE_JUMP | status.LEAPS)
                 if fit:
                     fits[row] = record_of(fit, n, span, self._settings.confidence)
             except TooFewReturns as error:
                 short[row], fits[row] = str(error), record_of(None, n, span, 0)
+
+    def _flipped(self, row: int, since: int) -> bool:
+        """Whether a leg of this pair has leapt and come back. Only `auto` has the sums to look for itself."""
+        (asset, hedge), flipped_at = self._records[row].item()[:2], self._prices.legs["flipped_at"]
+        return hedge >= 0 and max(flipped_at[asset], flipped_at[hedge]) > since
 
     def _words(
         self, row: int, numbers: np.void, now: tuple[int, int], closed: str | None, short: str | None, doubt: str | None
@@ -178,18 +186,22 @@ class PairEstimates:
             doubts += [*status.leg_doubts(prices, record, numbers), *self._window_doubts(row, flags), doubt]
         return *status.status_of(closed, stale, short or absent, unsound), status.either(*doubts)
 
-    def _window_doubts(self, row: int, flags: int) -> list[str]:
+    def _window_doubts(self, row: int, flags: int) -> list[str | None]:
         if not flags & (status.NEARLY_EMPTY | status.DISTURBED):
             return []
-        view, is_auto, found = self._windows.views[self._views[row]], row not in self._trackers, []
-        if flags & (status.GAP | status.STICKY):
+        view, is_auto, found = self._windows.views[self._views[row]], row not in self._trackers, list[str | None]()
+        if flags & (status.GAP | status.STICKY | status.FROZEN | status.LEAPS):
             grid = self._grids[view["grid"]]
             times, y = grid.times[view["first"] :], grid.y[view["first"] :]
             if flags & status.STICKY and (is_auto or grid.single or moved_points(y) is None):
                 flags ^= status.STICKY
+            if flags & status.LEAPS and lone_leaps_in(y):
+                flags |= status.LONE_JUMP
             if flags & status.GAP:
                 found.append(status.gap_doubt(times[:, AT], times[:, ELAPSED], y, self._settings))
-        return found + status.window_doubts(flags, int(view["span"]), is_auto)
+            if flags & status.FROZEN:
+                found.append(status.freeze_doubts(times[:, AT], times[:, ELAPSED], y, self.keys[row][:2]))
+        return [*found, *status.window_doubts(flags, int(view["span"]), is_auto)]
 
     def rehearse(self) -> None:
         """Call each kernel of an update, from the last to the first."""

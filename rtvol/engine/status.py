@@ -1,5 +1,6 @@
 """The status of an update, and in words why it is not `ok` or deserves doubt."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from rtvol.base.times import HOUR, MINUTE, SECOND, iso
 from rtvol.config.settings import Settings
 from rtvol.engine.prices import PriceStream
 from rtvol.estimators.disturbances import gaps_in
+from rtvol.estimators.freezes import freezes_in
 from rtvol.records.counts import seconds
 
-# What may be wrong with a series. The first five are about its window, and those from STALE on about its legs.
-NEARLY_EMPTY, GAP, LONE_JUMP, STICKY, TREND, UNUSABLE, WILD, STALE, SKEWED, NEGATIVE, FLIPPING, COARSE = (
-    1 << np.arange(12)
-).tolist()
-DISTURBED = GAP | LONE_JUMP | STICKY | TREND
+# What may be wrong with a series: with its window, with its numbers, and with its legs.
+NEARLY_EMPTY, GAP, LONE_JUMP, STICKY, TREND, FROZEN, LEAPS = (1 << np.arange(7)).tolist()
+UNUSABLE, WILD = (1 << np.arange(7, 9)).tolist()
+STALE, SKEWED, NEGATIVE, FLIPPING, COARSE = (1 << np.arange(9, 14)).tolist()
+DISTURBED = GAP | LONE_JUMP | STICKY | TREND | FROZEN | LEAPS
 
 # `hedge` is −1 for a single instrument. `since` is the start of the window, or for a forecast an hour ago.
 SERIES = np.dtype(
@@ -171,13 +173,30 @@ def leg_doubts(prices: PriceStream, one: np.void, row: np.void) -> list[str]:
     return found
 
 
+def _length(span: int) -> str:
+    return f"{span / HOUR:.1f} hours" if span >= HOUR else f"{span // MINUTE} minutes"
+
+
+def freeze_doubt(name: str, since: int, span: int | None = None) -> str:
+    lasted = f"for {_length(span)} from" if span else "since"
+    return f"the price of {name} is unchanged {lasted} {iso(since // SECOND * SECOND)}, as in a halt"
+
+
+def freeze_doubts(times: np.ndarray, elapsed: np.ndarray, y: np.ndarray, legs: Sequence[str | None]) -> str | None:
+    """On the longest freeze among these points."""
+    found = [(int(elapsed[last] - elapsed[first]), leg, first) for leg, first, last in freezes_in(elapsed, y)]
+    if not found:
+        return None
+    span, leg, first = max(found)
+    return freeze_doubt(str(legs[leg] or legs[0]), int(times[first]), span)
+
+
 def gap_doubt(times: np.ndarray, elapsed: np.ndarray, y: np.ndarray, settings: Settings) -> str:
     """On the longest gap among these points, unless another looks like a split."""
     moves = {at: 0.0 if settings.differences else np.abs(y[at + 1] - y[at]).max() for at in gaps_in(elapsed)}
     at = max(moves, key=lambda at: (moves[at] > _SPLIT, elapsed[at + 1] - elapsed[at]))
     begin, length = int(times[at]), int(elapsed[at + 1] - elapsed[at])
-    text = f"a gap of {length / HOUR:.1f} hours" if length >= HOUR else f"a gap of {length // MINUTE} minutes"
-    text += f" from {iso(begin // SECOND * SECOND)} has no prices"
+    text = f"a gap of {_length(length)} from {iso(begin // SECOND * SECOND)} has no prices"
     if moves[at] > _SPLIT:
         factor = np.exp(min(moves[at], 700))
         text += f", and a price moves by a factor of {factor:.3g} across it (for a split, give --roll)"

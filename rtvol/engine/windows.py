@@ -10,11 +10,13 @@ from rtvol.engine.arena import carry_over, first_after, lengthened
 from rtvol.engine.grid import AT, ELAPSED, Grids
 from rtvol.engine.lanes import TRAIL
 from rtvol.engine.rolling import RUNG, roll
-from rtvol.engine.status import DISTURBED, GAP, LONE_JUMP, NEARLY_EMPTY, STICKY, TREND, is_nearly_empty
+from rtvol.engine.status import DISTURBED, FROZEN, GAP, LEAPS, LONE_JUMP, NEARLY_EMPTY, STICKY, TREND, is_nearly_empty
 from rtvol.estimators import disturbances
 from rtvol.estimators.auto.compose import compose
 from rtvol.estimators.auto.ladder import FEWEST, MOST_RUNGS, overlaps, rung_count
+from rtvol.estimators.freezes import next_rest
 from rtvol.estimators.lagsums import LADDER, PLAIN, WIDTH
+from rtvol.estimators.leaps import leap_size
 from rtvol.estimators.profile import block_returns
 
 # `kind` is a place among the run's windows. `first` counts from the grid's first kept point.
@@ -47,6 +49,8 @@ def _survey(
             view["flags"] = NEARLY_EMPTY if is_nearly_empty(view["span"], lengths[view["kind"]]) else 0
             view["flags"] |= GAP if disturbances.next_gap(elapsed, first - first) >= 0 else 0
             view["flags"] |= STICKY if max(still[0], still[1]) >= disturbances.MAYBE_STICKY and n >= FEWEST else 0
+            for leg in range(2 if n >= FEWEST else 0):
+                view["flags"] |= FROZEN if next_rest(elapsed, y[start + first : stop], leg, n - n)[0] >= 0 else 0
             wanting += view["check_jumps"]
     return wanting
 
@@ -100,6 +104,9 @@ def _fit_autos(begin: int, end: int, autos: np.ndarray, views: np.ndarray, point
             compose(fit, n, sums[place, : auto["wanted"]], blocks, unit)
             if fit["asset_jump_share"] or fit["hedge_jump_share"]:
                 view["flags"] |= LONE_JUMP if disturbances.next_lone_jump(blocks, n, n - n)[0] >= 0 else 0
+            for leg in range(2 if fit["cov"] != fit["hedge"] else 0):
+                leaping = leap_size(y[first : first + n + 1], blocks, leg, sums[place, 0, PLAIN + 2 * leg])
+                view["flags"] |= LEAPS if leaping else 0
             inflated = fit["asset"] > sums[place, 0, PLAIN] or fit["hedge"] > sums[place, 0, PLAIN + 2]
             if inflated and fit["cov"] != fit["hedge"]:
                 view["flags"] |= TREND if disturbances.is_trending(blocks) else 0

@@ -10,38 +10,43 @@ from rtvol.estimators.profile import block_edge, block_returns, is_jump, usual_m
 
 # A gap is one return that takes a tenth of the sample's time (or an hour), and far longer than chance allows.
 _GAP_SHARE, _SHORTEST_GAP, _GAP_WAITS = 0.1, 2 * MINUTE, 20
-_PROBES = 64
+PROBES = 64
 STICKY = 0.9  # a leg that is unchanged at this share of its ticks may be a last price sent again and again
 MAYBE_STICKY = 0.8  # in the probes, which see only some of them
-_LARGE = 0.2  # of the rest of its leg's variance: a smaller jump cannot move a ratio by much
-_REACH = 8  # returns on each side in which the other leg may follow a jump: cleaning alone can delay one by four
-_LASTS = 8  # half of a lone jump must still be there over this part of the sample on each side, or it was a lag
+LARGE = 0.2  # of the rest of its leg's variance: a smaller jump cannot move a ratio by much
+REACH = 8  # returns on each side in which the other leg may follow a jump: cleaning alone can delay one by four
+LASTS = 8  # half of a lone jump must still be there over this part of the sample on each side, or it was a lag
 ORDINARY = 4.0  # standard deviations within which a move is no jump
 MOST_CUTS = 16
 _TREND = 2.5  # standard deviations of a sample's net move, which chance reaches once in a hundred
 
 
 @stage
-def _shortest_gap(span: int) -> float:
+def shortest_gap(span: int) -> float:
     return min(max(_GAP_SHARE * span, _SHORTEST_GAP), HOUR)
 
 
 @stage
-def _is_gap(wait: int, span: int, n: int) -> bool:
-    return wait >= _shortest_gap(span) and wait * (n - 1.0) >= _GAP_WAITS * float(span - wait)
+def is_gap(wait: int, span: int, n: int) -> bool:
+    return wait >= shortest_gap(span) and wait * (n - 1.0) >= _GAP_WAITS * float(span - wait)
+
+
+@stage
+def gap_stride(elapsed: np.ndarray) -> int:
+    """The points in half of the shortest gap, at the usual pace."""
+    span = elapsed[-1] - elapsed[0]
+    return int((len(elapsed) - 1) * min(shortest_gap(span) / max(span, 1), 1.0) / 2) + 1
 
 
 @kernel
 def next_gap(elapsed: np.ndarray, after: int) -> int:
     """The first point from `after` on that a gap follows, or −1. Stretches too brief to hold one are stepped over."""
-    n = len(elapsed) - 1
-    span = elapsed[n] - elapsed[0]
-    stride = int(n * min(_shortest_gap(span) / max(span, 1), 1.0) / 2) + 1
+    n, span, stride = len(elapsed) - 1, elapsed[-1] - elapsed[0], gap_stride(elapsed)
     for start in range(after, n if n >= _GAP_WAITS else 0, stride):
         stop = min(start + stride, n)
-        if _is_gap(elapsed[stop] - elapsed[start], span, n):
+        if is_gap(elapsed[stop] - elapsed[start], span, n):
             for i in range(start, stop):
-                if _is_gap(elapsed[i + 1] - elapsed[i], span, n):
+                if is_gap(elapsed[i + 1] - elapsed[i], span, n):
                     return i
     return -1
 
@@ -50,7 +55,7 @@ def next_gap(elapsed: np.ndarray, after: int) -> int:
 def still_shares(y: np.ndarray) -> tuple[float, float]:
     """The share of each leg's returns that are zero, from an even spread of them."""
     n, asset, hedge = len(y) - 1, 0, 0
-    probes = min(n, _PROBES)
+    probes = min(n, PROBES)
     for probe in range(probes):
         i = probe * n // probes
         asset += y[i + 1, 0] == y[i, 0]
@@ -59,13 +64,13 @@ def still_shares(y: np.ndarray) -> tuple[float, float]:
 
 
 @kernel
-def next_lone_jump(blocks: np.ndarray, n: int, after: int) -> tuple[int, int, int]:
-    """The first large jump in one leg alone, from the block `after` on: its leg, and the blocks about it; or −1.
+def next_lone_jump(blocks: np.ndarray, n: int, after: int) -> tuple[int, int]:
+    """The blocks about the first large jump in one leg alone, from the block `after` on; or −1.
 
     `blocks` are the `block_returns` of n returns.
     """
     count = blocks.shape[1]
-    reach, usual = max(_REACH * count // max(n, 1), 1), (usual_move(blocks[0]), usual_move(blocks[1]))
+    reach, usual = max(REACH * count // max(n, 1), 1), (usual_move(blocks[0]), usual_move(blocks[1]))
     for i in range(after, count):
         for leg in range(2):
             if not is_jump(blocks[leg], i, usual[leg]):
@@ -86,13 +91,13 @@ def next_lone_jump(blocks: np.ndarray, n: int, after: int) -> tuple[int, int, in
                     asset_var - cov * cov / hedge_var
                 )
                 lone = lone and asset * asset < ordinary * asset_var
-            if lone and (hedge * hedge > _LARGE * hedge_var if leg else asset * asset > _LARGE * asset_var):
+            if lone and (hedge * hedge > LARGE * hedge_var if leg else asset * asset > LARGE * asset_var):
                 ratio, lasting = cov / hedge_var if hedge_var else 0.0, 0.0
-                for j in range(max(first - count // _LASTS, 0), min(stop + count // _LASTS, count)):
+                for j in range(max(first - count // LASTS, 0), min(stop + count // LASTS, count)):
                     lasting += blocks[0, j] - ratio * blocks[1, j]
                 if lasting / (asset - expected) > 0.5:
-                    return leg, first, stop
-    return -1, 0, 0
+                    return first, stop
+    return -1, 0
 
 
 @kernel
@@ -113,12 +118,12 @@ def gaps_in(elapsed: np.ndarray) -> list[int]:
     return found[:-1]
 
 
-def lone_jumps_in(y: np.ndarray) -> list[tuple[int, int, int]]:
-    """Each one's leg, and the points that it lies between."""
-    blocks, n, found, after = block_returns(y), len(y) - 1, list[tuple[int, int, int]](), 0
+def lone_jumps_in(y: np.ndarray) -> list[tuple[int, int]]:
+    """The points that each lies between."""
+    blocks, n, found, after = block_returns(y), len(y) - 1, list[tuple[int, int]](), 0
     while len(found) < MOST_CUTS and (jump := next_lone_jump(blocks, n, after))[0] >= 0:
-        leg, first, after = jump
-        found.append((leg, block_edge(n, first)[0], sum(block_edge(n, after)) - 1))
+        first, after = jump
+        found.append((block_edge(n, first)[0], sum(block_edge(n, after)) - 1))
     return found
 
 

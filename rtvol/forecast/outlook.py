@@ -17,7 +17,7 @@ _TIE = 4.0  # the asset's variance follows the hedge's by this power of corr², 
 _GAP_TAIL = 1.3  # times a normal quantile, for a close's move, which has fat tails
 
 # `low` and `high` are the interval's ends over `variance`. `minutes` is how much trading it rests on.
-OUTLOOK = np.dtype([(name, "<f8") for name in ["variance", "low", "high", "returns", "minutes"]])
+OUTLOOK = np.dtype([*((name, "<f8") for name in ["variance", "low", "high", "returns", "minutes"]), ("frozen", "?")])
 
 
 @stage
@@ -35,6 +35,7 @@ def foresee_variances(
         scratch[0] = memories[place]
         memory, profile, outlook = scratch[0], profiles[place], outlooks[place]
         outlook["returns"], outlook["minutes"], outlook["variance"] = memory["returns"], memory["minutes"], np.nan
+        outlook["frozen"] = variances.is_frozen(memory, profile, shape)
         if memory["returns"] < FEWEST:
             continue
         variances.close_block(memory, profile, shape, np.False_)

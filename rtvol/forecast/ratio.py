@@ -8,7 +8,17 @@ import numpy as np
 
 from rtvol.base.jit import kernel, stage
 from rtvol.base.times import MINUTE, SECOND
-from rtvol.forecast.scales import GAINS, KEPT, LANES, PACE, are_bars, corrected, fade_pace, note_tick, widest_lane
+from rtvol.forecast.scales import (
+    GAINS,
+    KEPT,
+    LANES,
+    PACE,
+    are_bars,
+    corrected,
+    fade_pace,
+    note_tick,
+    widest_lane,
+)
 
 HALF_LIVES = np.array([16.0, 90.0, 512.0, 4096.0])  # minutes of trading
 _KEPT = 0.5 ** (1 / HALF_LIVES)
@@ -166,12 +176,13 @@ def close_block(memory: np.void, learning: np.bool_) -> None:
 
 @stage
 def _is_repeat(leg: np.ndarray, level: float, used: float, at: int) -> bool:
-    """Whether this is the last price of a thin leg, sent again."""
+    """Whether this is the last price of a thin or a halted leg, sent again."""
     leg[_STILL] += _STICKY_RATE * ((level == leg[_SEEN]) - leg[_STILL])
     if level != leg[_SEEN]:
         waited = at - leg[_MOVED_AT] if leg[_MOVED_AT] else 0.0
         leg[_SEEN], leg[_MOVED_AT], leg[_WAIT] = level, at, leg[_WAIT] + _WAIT_RATE * (waited - leg[_WAIT])
-    return level == used and leg[_STILL] > _STICKY and leg[_WAIT] > _THIN
+    halted = leg[_WAIT] > 0 and at - leg[_MOVED_AT] > _THIN
+    return level == used and (halted or (leg[_STILL] > _STICKY and leg[_WAIT] > _THIN))
 
 
 @kernel

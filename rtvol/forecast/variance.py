@@ -9,6 +9,8 @@ from rtvol.base.jit import kernel, stage
 from rtvol.base.times import DAY, FOREVER, HOUR, MINUTE, SECOND
 from rtvol.config.breaks import Breaks, stretch_of, unbroken
 from rtvol.config.hours import FIRST, INTO_SESSION, LAST, SESSION
+from rtvol.estimators.disturbances import ORDINARY
+from rtvol.estimators.freezes import SHORTEST_HALT
 from rtvol.forecast import profile as profiles
 from rtvol.forecast.horizon import LEADS
 from rtvol.forecast.profile import Shape
@@ -36,6 +38,7 @@ _CLOSEST = SECOND // 10  # ticks closer than this add nothing to a forecast
 _UNDECLARED_CLOSE = 2 * HOUR
 _JUMP = 10.0  # times the level that one minute may count for. If more follow, the level grows by that each time
 _MOST_SURPRISE, _SURPRISE_PRIOR = 100.0, 500.0  # for the long-run share of jumps; minutes of belief that it is nil
+_MOVE_RATE = 0.02  # the usual move is a mean of about fifty
 _USEFUL_MINUTES = 30.0  # the memory for which a lane's bias is weighed against its noise
 _LOSS_KEPT, _LEARNING = 0.5 ** (1 / 1000), 0.25  # for `now`: a half-life of days, and a quarter of a likelihood's pace
 _ERRORS_KEPT = 0.5 ** (1 / 100)  # hours
@@ -68,6 +71,7 @@ MEMORY = np.dtype(
     + [(name, "<f8", (LANES,)) for name in ["filters", "block", "totals"]]
     + [(name, "<f8", (_MEMORIES,)) for name in ["sums", "weights", "losses"]]
     + [(name, "<f8", (2,)) for name in ["gap_shares", "gaps"]]
+    + [("moved_at", "<i8"), ("usual_move", "<f8")]
 )
 
 
@@ -109,6 +113,22 @@ def calibration(memory: np.void) -> float:
 def gap_share(memory: np.void, kind: int) -> float:
     prior = PAUSE_PRIOR if kind else CLOSE_PRIOR
     return (memory["gap_shares"][kind] + GAP_WEIGHT * prior) / (memory["gaps"][kind] + GAP_WEIGHT)
+
+
+@stage
+def is_frozen(memory: np.void, profile: np.ndarray, shape: Shape) -> bool:
+    """Whether the price has rested for so long that, at its volatility, it would have gone several of its moves."""
+    if memory["at"] - memory["moved_at"] < SHORTEST_HALT or not memory["usual_move"] or memory["blocks"] < 3:
+        return False
+    start, stop = (memory["moved_at"] - memory["zero"]) / MINUTE, (memory["at"] - memory["zero"]) / MINUTE
+    expected = blended(memory, _HOUR_BLEND) * profiles.exposure(profile, shape, start, stop)
+    return expected > (ORDINARY * memory["usual_move"]) ** 2
+
+
+@stage
+def _note_move(memory: np.void, ts: int, size: float) -> None:
+    usual = memory["usual_move"] or size
+    memory["moved_at"], memory["usual_move"] = ts, usual + _MOVE_RATE * (min(size, ORDINARY * usual) - usual)
 
 
 @stage
@@ -229,6 +249,8 @@ def take_prices(
             if ts // _CLOSEST == memory["at"] // _CLOSEST and not broken:
                 continue
             if ts > memory["block_end"] or broken:
+                if not broken and levels[row] == memory["level"] and is_frozen(memory, profile, shape):
+                    continue
                 close_block(memory, profile, shape, np.True_)
                 memory["block_end"] = -(-ts // MINUTE) * MINUTE
                 stretch = stretches[stretch_of(stretches, ts)]
@@ -255,11 +277,13 @@ def take_prices(
                 ):
                     memory["idle_at"], broken = ts, True
             if broken:
-                memory["until"], memory["began"] = unbroken(breaks, ts, code, code), ts
+                memory["until"], memory["began"], memory["moved_at"] = unbroken(breaks, ts, code, code), ts, ts
             else:
                 move = levels[row] - memory["level"]
                 for lane in range(LANES):
                     filters[lane] = KEPT[lane] * filters[lane] + move
                     block[lane] += filters[lane] * filters[lane]
                 note_tick(memory, waited)
+                if move:
+                    _note_move(memory, ts, abs(move))
             memory["at"], memory["level"] = ts, levels[row]

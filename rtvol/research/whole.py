@@ -15,6 +15,7 @@ from rtvol.estimators.auto.ladder import FEWEST
 from rtvol.estimators.auto.rule import timed_fit
 from rtvol.estimators.catalog import AUTO, Method
 from rtvol.estimators.intervals import normal_quantile
+from rtvol.estimators.leaps import lone_leaps_in
 from rtvol.estimators.matrix.compose import LEAST_WIDTH, covariance, means_of, relations_within
 from rtvol.estimators.matrix.panel import step_for
 from rtvol.estimators.overlap import hy_between, uneven_spans
@@ -108,6 +109,8 @@ def _on_one_grid(
             continue
         flags, doubts = int(series[row]["flags"]), status.leg_doubts(data.prices, series[row], numbers[row])
         doubts += [status.gap_doubt(points.times, points.elapsed, y, settings)] if flags & status.GAP else []
+        if len(y) > FEWEST and (frozen := status.freeze_doubts(points.times, points.elapsed, y, (asset, hedge))):
+            doubts.append(frozen)
         doubts += status.window_doubts(flags, points.span, method.name == "auto")
         if (
             len(symbols) > 2
@@ -128,7 +131,7 @@ def _view(points: Points, y: np.ndarray, paired: bool) -> np.ndarray:
     if len(y) > FEWEST:
         view["asset_still"], view["hedge_still"] = disturbances.still_shares(y)
         view["flags"] = status.GAP * bool(disturbances.gaps_in(points.elapsed))
-        view["flags"] |= status.LONE_JUMP * bool(paired and disturbances.lone_jumps_in(y))
+        view["flags"] |= status.LONE_JUMP * bool(paired and (disturbances.lone_jumps_in(y) or lone_leaps_in(y)))
         view["flags"] |= status.STICKY * (paired and disturbances.moved_points(y) is not None)
     return view
 

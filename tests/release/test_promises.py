@@ -36,6 +36,10 @@ def test_python_names_and_arguments():
 def test_updates(key, pinned):
     for old, new in zip(pinned, surface.updates(key[0], **key[1]), strict=True):
         assert list(new)[: len(old)] == list(old), "new columns go last"
+        if key == ("auto", {"sample": "5s"}) and old["status"] == "stale":
+            # The ten minutes after the last tick were taken for a calm market, and lowered the volatility.
+            assert new["asset_vol"] == pytest.approx(old["asset_vol"] * (60 / 50) ** 0.5, rel=0.02) and new["caution"]
+            continue
         expected = {name: pytest.approx(v, rel=1e-9, abs=0) if type(v) is float else v for name, v in old.items()}
         for name in CORRECTED.get(key[0], ()):
             expected[name] = old[name] and pytest.approx(old[name], rel=0.02)

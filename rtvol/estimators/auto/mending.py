@@ -12,6 +12,8 @@ import numpy as np
 
 from rtvol.estimators.auto.ladder import FEWEST
 from rtvol.estimators.disturbances import gaps_in, is_news, is_trending, lone_jumps_in, moved_points
+from rtvol.estimators.freezes import thawed_points
+from rtvol.estimators.leaps import lone_leaps_in
 from rtvol.estimators.profile import block_returns
 from rtvol.estimators.result import Fit
 from rtvol.estimators.scales import need_returns
@@ -88,12 +90,16 @@ def _trend_of(y: np.ndarray, rule: Rule) -> np.ndarray | None:
     return trend if _differ(fit, level) and abs(_ratio(level) - cov / hedge) < abs(_ratio(fit) - cov / hedge) else None
 
 
-def _harmful_jumps(y: np.ndarray, rule: Rule) -> list[tuple[int, int]]:
-    """The points that each lone jump lies between, if they outweigh the rest of a leg's moves or bend the slope."""
-    jumps = [(first, last) for _, first, last in lone_jumps_in(y)]
+def _size(y: np.ndarray) -> np.ndarray:
+    """Each leg's net move, or its largest return where that was undone."""
+    return np.maximum(np.abs(y[-1] - y[0]), np.abs(np.diff(y, axis=0)).max(axis=0))
+
+
+def _harmful(y: np.ndarray, jumps: list[tuple[int, int]], rule: Rule) -> list[tuple[int, int]]:
+    """These lone jumps, if they outweigh the rest of a leg's moves or bend the slope."""
     if not jumps or len(y) - sum(last - first for first, last in jumps) <= FEWEST:
         return []
-    rest, squares = rule(_without(y, jumps)), sum((y[last] - y[first]) ** 2 for first, last in jumps)
+    rest, squares = rule(_without(y, jumps)), sum(_size(y[first : last + 1]) ** 2 for first, last in jumps)
     return jumps if np.any(squares > _OUTWEIGHING * rest.moments[::2]) or _differ(rule(y), rest) else []
 
 
@@ -111,19 +117,24 @@ def _remembering(rule: Rule) -> Rule:
 
 def mended(y: np.ndarray, elapsed: np.ndarray | None, rule: Rule) -> Fit | None:
     """The fit of a disturbed sample; None for one that `rule` can take as it is. Raises TooFewReturns."""
-    rule = _remembering(rule)
+    rule, given = _remembering(rule), len(y)
+    if elapsed is not None and (thawed := thawed_points(elapsed, y)) is not None:
+        need_returns(max(len(thawed) - 1, 0), FEWEST, "auto, which passes over a frozen price,")
+        y, elapsed = y[thawed], elapsed[thawed]
     if (moved := _moves_only(y, rule)) is not None:
         y, elapsed = y[moved], None if elapsed is None else elapsed[moved]
+    thinned = len(y) < given
     gaps = [] if elapsed is None else _quiet_gaps(y, elapsed, rule)
     moves = [(*(y[at + 1] - y[at]), share, False) for at, share in gaps]
     y = _without(y, [(at, at + 1) for at, _ in gaps]) if gaps else y
-    if jumps := _harmful_jumps(y, rule):
-        moves += [(*(y[last] - y[first]), (last - first) / len(y), True) for first, last in jumps]
-        y = _without(y, jumps)
-    if (trend := _trend_of(y, rule)) is None and moved is None and not moves:
+    for find in (lone_leaps_in, lone_jumps_in):
+        if jumps := _harmful(y, find(y), rule):
+            moves += [(*(y[last] - y[first]), (last - first) / len(y), True) for first, last in jumps]
+            y = _without(y, jumps)
+    if (trend := _trend_of(y, rule)) is None and not thinned and not moves:
         return None
     fit = rule(y if trend is None else y - trend)
-    if moved is not None and elapsed is not None:
+    if thinned and elapsed is not None:
         fit = fit._replace(spans=(int(elapsed[-1] - elapsed[0]),) * 2)
     unseen = sum(share for _, share in gaps)
     return _with_moves(fit, moves, unseen) if moves and min(fit.moments[0], fit.moments[2]) > 0 else fit
