@@ -14,7 +14,10 @@ _LEVEL_STEPS = 15  # on each side, for the market's volatility at the time
 
 
 def expected_relations(means: Means, end: int) -> Relations | None:
-    """Each return is weighed against the market's volatility at its time, so that wild hours do not drown the rest."""
+    """Each return is weighed against the market's volatility about its time, so that wild hours do not drown the rest.
+
+    Not against its own size: the largest are those that all names share, so that would lower the correlations.
+    """
     grid = grid_of(means, end - REACH, end)
     panel = panel_of(means, grid, 1 if grid.spacing < _EVERY_STEP else width_for(grid.spacing, 1, grid.steps))
     if not panel.returns.size:
@@ -25,4 +28,4 @@ def expected_relations(means: Means, end: int) -> Relations | None:
     around = np.convolve(level, near / near.sum())[_LEVEL_STEPS + 1 : -_LEVEL_STEPS - 1]
     ages = np.arange(len(level))[::-1] * panel.width
     weights = _SHARES @ (0.5 ** (ages / _HALF_LIVES) / _HALF_LIVES)
-    return relations(panel, weights / (0.1 + around + level / 2))
+    return relations(panel, weights / (0.1 + around))

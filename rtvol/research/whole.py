@@ -24,7 +24,7 @@ from rtvol.estimators.result import FIT, Fit, moments_of, nearest_psd, pair_fit,
 from rtvol.estimators.scales import pairwise
 from rtvol.records.table import NUMERIC, Key, UpdateTable, null_numbers
 from rtvol.research.clean import CleanTicks, Points
-from rtvol.risk.matrix import rough
+from rtvol.risk.matrix import MUCH, matrix_doubts
 
 WINDOW = "all"
 Entries = list[tuple[int, int]]
@@ -164,7 +164,9 @@ def _from_panel(data: CleanTicks, symbols: Sequence[str], label: str) -> UpdateT
     found = relations_within(means, int(means.stamps.min(initial=data.end)) - step, data.end + step, LEAST_WIDTH / step)
     entries, p, years = _entries(len(symbols)), len(symbols), span / data.settings.hours.year
     table = UpdateTable(data.end, _keys(symbols, entries, label), null_numbers(len(entries)), {})
-    cov = covariance(found, alone["asset_vol"] ** 2, holds_jumps=True) if found else np.diag(alone["asset_vol"] ** 2)
+    variances = alone["asset_vol"] ** 2
+    cov, jumps = covariance(found, variances, holds_jumps=True) if found else (np.diag(variances), np.zeros(p))
+    jumped = jumps > MUCH * variances
     (i, j), numbers, vols = np.array(entries).T, table.numbers, np.sqrt(np.diag(cov))
     with np.errstate(all="ignore"):
         for name in ("asset_vol", "asset_vol_lo", "asset_vol_hi"):
@@ -197,7 +199,9 @@ def _from_panel(data: CleanTicks, symbols: Sequence[str], label: str) -> UpdateT
         worst = min((said[leg] for leg in legs), key=lambda words: words[0] == "ok")
         doubts = [said[leg][2] for leg in legs]
         if row >= p and found:
-            doubts += [rough([symbols[leg]]) for leg in legs if found.weak[leg] and vols[leg] > 0]
+            doubts += [
+                matrix_doubts([symbols[leg]], found.weak[[leg]] & (vols[leg] > 0), jumped[[leg]]) for leg in legs
+            ]
         elif row >= p:
             worst = "warming_up", "too few returns for correlations", None
         table.words[row] = *worst[:2], status.either(*doubts)

@@ -23,6 +23,7 @@ from rtvol.records.table import UpdateTable
 Words = dict[tuple[int, ...], tuple[str, str | None, str | None]]
 WORST_FIRST = ["closed", "stale", "warming_up", "degenerate", "ok"]
 _MOST_SAID = 3  # of the members' own cautions
+MUCH = 0.25  # of a variance: jumps that hold more shrink a slope on that name by more than its usual error
 
 
 class Moments(NamedTuple):
@@ -34,6 +35,7 @@ class Moments(NamedTuple):
         spreads: the low and high ends of each volatility's interval, over that volatility.
         n: the number of returns behind the correlations, where the intervals do not already allow for it.
         words: the status, reason and caution of each series behind it that is not simply `ok`, by its names' places.
+        jumps: the part of each variance that is from lone jumps, where that is known.
     """
 
     cov: np.ndarray
@@ -44,6 +46,7 @@ class Moments(NamedTuple):
     n: float
     nearly_empty: bool
     words: Words
+    jumps: np.ndarray | float = 0.0
 
     @property
     def known(self) -> np.ndarray:
@@ -178,14 +181,15 @@ class Matrix:
             (place,): table.words[row] for place, row in enumerate(self._rows.tolist()) if row in table.words
         }
         if found is None:
-            cov = np.full((len(numbers),) * 2, np.nan)
+            cov, jumps = np.full((len(numbers),) * 2, np.nan), np.zeros(len(numbers))
             words[()] = "warming_up", "too few returns for correlations", None
         else:
-            cov = covariance(found, sides[:, 0], *((False, OWN_SHARE) if self.window.horizon else (True, 1.0)))
-            if len(weak := np.flatnonzero(found.weak & (sides[:, 0] > 0))):
-                words[()] = "ok", None, rough([self.names[place] for place in weak.tolist()])
+            rule = (False, OWN_SHARE) if self.window.horizon else (True, 1.0)
+            cov, jumps = covariance(found, sides[:, 0], *rule)
+            if doubt := matrix_doubts(self.names, found.weak & (sides[:, 0] > 0), jumps > MUCH * sides[:, 0]):
+                words[()] = "ok", None, doubt
         returns, n = numbers["n"].max(initial=0), found.n if found else 0
-        return Moments(cov, numbers["asset_price"], years, returns, sides[:, 2:], n, nearly_empty, words)
+        return Moments(cov, numbers["asset_price"], years, returns, sides[:, 2:], n, nearly_empty, words, jumps)
 
     def record(self, table: UpdateTable) -> dict[str, Any]:
         """Names with no variance yet are left out, which keeps the matrix positive definite."""
@@ -218,5 +222,9 @@ class Matrix:
         return row | {"cov": ((cov + cov.T) / 2).tolist(), "valid_until": table.valid_until, "caution": caution}
 
 
-def rough(names: Sequence[str]) -> str:
-    return f"the correlations of {listing(names, 10)} are rough: they trade seldom, or in only part of the window"
+def matrix_doubts(names: Sequence[str], weak: np.ndarray, jumped: np.ndarray) -> str | None:
+    rough, alone = (listing(compress(names, which), 10) if which.any() else None for which in (weak, jumped))
+    return either(
+        rough and f"the correlations of {rough} are rough: they trade seldom, or in only part of the window",
+        alone and f"much of the variance of {alone} is from lone jumps, which lower the correlations",
+    )

@@ -105,7 +105,9 @@ class Portfolio:
         found["risk_shares"] = dict(zip(self.spec.positions, shares.tolist(), strict=False))
         found["vol_lo"], found["vol_hi"] = self._interval(now, exposures, vol, float(risk.added.sum()))
         if usable := [at for at in self._hedges if risk.cov[at, at] > 0 and per_unit[at]]:
-            exact, whole = _hedge(risk.cov, exposures, per_unit, usable)
+            steady = risk.cov.copy()  # a hedge that jumped alone is no worse a hedge
+            steady[np.diag_indices(len(steady))] -= now.jumps
+            exact, whole = _hedge(steady, exposures, per_unit, usable)
             found["hedges"] = {self._names[at]: float(exact[at]) for at in self._hedges}
             contracts = {self._names[at]: int(whole[at]) for at in self._hedges}
             found["hedge_contracts"] = contracts[self.spec.hedge] if isinstance(self.spec.hedge, str) else contracts

@@ -3,10 +3,11 @@ import pytest
 
 import rtvol
 from rtvol import RtvolError, estimators
-from rtvol.base.times import MINUTE
+from rtvol.base.times import MINUTE, SECOND
 from rtvol.estimators.matrix.compose import means_of
 from rtvol.estimators.matrix.conditioning import as_correlations, conditioned
 from rtvol.estimators.matrix.panel import grid_of
+from rtvol.ticks.batch import Ticks
 from tests.support.made import finals, needs_data, write_csv
 from validation import books
 from validation.books import START, factor_market
@@ -62,6 +63,44 @@ def test_a_faulty_name_changes_only_its_own_row(fault):
     assert entries(row, names) == pytest.approx(entries(without, names), rel=1e-3), "the longest span scales them all"
     assert row["status"] == "ok" and "S0" in row["caution"] and np.linalg.eigvalsh(row["cov"])[0] > 0
     assert fault == "missing" or 0 < entries(row, ["S0", "S1"])[0, 1] / entries(row, ["S1"]) < 1.5
+
+
+def bars(count=8, minutes=3000):
+    """One-minute closes, of which any two have a correlation of 0.5."""
+    rng = np.random.default_rng(0)
+    levels = (rng.normal(size=(minutes, 1)) + rng.normal(size=(minutes, count))).cumsum(axis=0) * 4e-4
+    times, names = START + MINUTE * np.arange(1, minutes + 1), [f"S{code}" for code in range(count)]
+    return Ticks.of(times.repeat(count), np.tile(np.arange(count), minutes), 100 * np.exp(levels.ravel()), names)
+
+
+@pytest.mark.parametrize("fault", ["none", "new", "halted", "frozen", "jumping", "split"])
+def test_the_forecast_correlations_are_unbiased(fault):
+    ticks = bars()
+    own, ago = ticks.rows["symbol"] == 0, 3000 - (ticks.rows["ts"] - START) / MINUTE
+    halt = own & (ago < 130) & (ago > 10)
+    if fault == "frozen":
+        ticks.rows["price"][halt] = ticks.rows["price"][halt][0]
+    for when, move in {"jumping": [(40, 0.9), (33, 0.9), (26, 1.1)], "split": [(30, 0.1)]}.get(fault, []):
+        ticks.rows["price"][own & (ago < when)] *= move
+    gone = {"new": own & (ago > 600), "halted": halt}.get(fault, own & False)
+    row = matrices(ticks[~gone], windows=["next:1h"], every="100m")[0][-1]
+    corr = as_correlations(entries(row, ticks.names))[0]
+    assert corr[0, 1:].mean() == pytest.approx(0.5, abs=0.06)
+    assert corr[1:, 1:][np.triu_indices(7, 1)].mean() == pytest.approx(0.5, abs=0.04)
+
+
+@pytest.mark.parametrize("window", ["1h", "next:1h"])
+@pytest.mark.parametrize("seconds", [30, 3600])
+def test_a_hedge_that_jumps_alone_still_hedges_the_book(window, seconds):
+    book, found = {"positions": {"S1": 100, "S2": 100, "S3": 100}, "hedge": "S0", "member_pairs": False}, []
+    for move in (1, 0.97):
+        ticks = market(4)
+        since = (ticks.rows["ts"] - START - 30 * MINUTE) / SECOND
+        ticks.rows["price"][(ticks.rows["symbol"] == 0) & (since > 0) & (since < seconds)] *= move
+        found.append(matrices(ticks, windows=[window], portfolio=book)[0][-2:])
+    (_, calm), (matrix, jumped) = found
+    assert jumped["hedges"]["S0"] == pytest.approx(calm["hedges"]["S0"], rel=0.2)
+    assert window != "1h" or all("S0 is from lone jumps" in row["caution"] for row in (matrix, jumped))
 
 
 @pytest.mark.parametrize("count", [10, 400])

@@ -34,8 +34,11 @@ def relations(panel: Panel, weights: np.ndarray | None = None) -> Relations | No
         return None
     squares = np.einsum("ij,ij->i", returns, returns)
     moving = (squares > 0) & (panel.seen > 0)
-    total = count if weights is None else weights.sum()
-    true = panel.seen * np.clip(1 - panel.noise * total / np.where(moving, squares, 1), 0.1, 1) * moving
+    total, seen = count if weights is None else weights.sum(), panel.seen
+    if weights is not None:  # a halt hides as much as the returns that it covers weigh
+        traded = returns != 0
+        seen = np.minimum(seen * (traded @ weights) / total * count / np.maximum(traded.sum(axis=1), 1), 1.0)
+    true = seen * np.clip(1 - panel.noise * total / np.where(moving, squares, 1), 0.1, 1) * moving
     if not moving.any():
         return None
     sound = np.flatnonzero(true >= min(_SOUND, np.median(true[moving])))
@@ -51,29 +54,32 @@ def relations(panel: Panel, weights: np.ndarray | None = None) -> Relations | No
         known = np.maximum(true[rest], 1e-9)
         found = np.clip(units[rest] @ core.T / np.sqrt(np.outer(known, left)), -1, 1)
         corr = as_correlations(attached(corr, sound, *slopes_on(corr, found, 1 / np.sqrt(n * known), n)))[0]
-    scales = np.sqrt(squares * true) / np.maximum(panel.seen, 1e-9)
+    scales = np.sqrt(squares * true) / np.maximum(seen, 1e-9)
     inner = np.ix_(sound, sound)
     ties = np.eye(p)
     ties[inner] = (1 - _TRUST) * np.eye(len(sound)) + _TRUST * corr[inner] * np.linalg.inv(corr[inner])
     return Relations(corr, scales, ties, np.isin(np.arange(p), rest), panel.cut, n)
 
 
-def covariance(found: Relations, variances: np.ndarray, holds_jumps: bool, own_share: float = 1.0) -> np.ndarray:
-    """`variances` are NaN where unknown, and so are those names' rows.
+def covariance(
+    found: Relations, variances: np.ndarray, holds_jumps: bool, own_share: float = 1.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """The matrix, and the part of each variance that is from lone jumps. A name's row is NaN if its variance is.
 
     Names that move as one must agree on their scale, or their hedge ratio would carry the errors of two variances.
     So the corrections to the panel's volatilities are pooled among them.
     """
     own, known = np.sqrt(variances), (variances > 0) & (found.scales > 0)
     if not known.any():
-        return found.corr * np.outer(own, own)
+        return found.corr * np.outer(own, own), np.zeros(len(own))
     gaps = np.log(np.where(known, own, 1) / np.where(known, found.scales, 1))
     usual = np.median(gaps[known & ~found.weak] if (known & ~found.weak).any() else gaps[known])
     gaps = np.where(known, gaps - usual, 0)
-    excess = np.maximum(gaps - np.log(_CUT_EXCESS), 0) * (found.cut & holds_jumps)
+    excess = np.maximum(np.minimum(2 * (gaps - np.log(_CUT_EXCESS)), gaps), 0) * (found.cut & holds_jumps)
     pooled = np.linalg.solve(found.ties, gaps - excess)
     scale = np.where(known, found.scales * np.exp(usual + np.where(found.weak, 1, own_share) * pooled), own)
-    return found.corr * np.outer(scale, scale) + np.diag(np.nan_to_num(variances) * -np.expm1(-2 * excess))
+    jumps = np.nan_to_num(variances) * -np.expm1(-2 * excess)
+    return found.corr * np.outer(scale, scale) + np.diag(jumps), jumps
 
 
 def relations_within(means: Means, start: int, end: int, least: float) -> Relations | None:
@@ -88,7 +94,7 @@ def synchronous(y: np.ndarray, variances: np.ndarray, bandwidth: float) -> np.nd
     grid = grid_of(means, 0, len(y), len(y))
     width = width_for(grid.spacing if grid.spacing > 1 else 0, max(bandwidth / 2, 1), grid.steps)
     found = relations(panel_of(means, grid, width))
-    return covariance(found, variances, holds_jumps=True) if found else np.diag(variances)
+    return covariance(found, variances, holds_jumps=True)[0] if found else np.diag(variances)
 
 
 def means_of(legs: list[tuple[np.ndarray, np.ndarray]], step: int) -> Means:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rtvol.base.jit import kernel, stage
 from rtvol.base.times import MINUTE, SECOND, ceil_to
+from rtvol.estimators.freezes import SHORTEST_HALT
 
 _STEPS = [SECOND // 10, SECOND // 5, SECOND // 2, *(count * SECOND for count in (1, 2, 5, 10, 15, 30, 60))]
 _STEPS_WANTED, MOST_STEPS = 1440, 4096
@@ -112,6 +113,16 @@ def _caught(wait: float, width: int) -> float:
     return math.sqrt((2 * width * width + 1) / (2 * width * width + max(wait, 1.0) ** 2))
 
 
+@stage
+def _rest_from(means: Any, grid: Any, row: int, stop: int) -> tuple[int, int]:
+    """The last row in the grid that repeats this one's price, and the steps up to it."""
+    (_, _, stamps, levels, step), (first, places, _, _), last = means, grid, row
+    end = (first + len(places)) * step
+    while last + 1 < stop and stamps[last + 1] <= end and abs(levels[last + 1] - levels[row]) <= _UNCHANGED:
+        last += 1
+    return last, places[(stamps[last] - 1) // step - first] - places[(stamps[row] - 1) // step - first]
+
+
 @kernel
 def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any) -> None:
     (firsts, stops, stamps, levels, step), (first, places, counts, sticky), (returns, seen, noise, cut) = (
@@ -123,10 +134,13 @@ def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any)
     for name in range(len(firsts)):
         halt = max(_HALT_WAITS * steps / max(counts[name], 1), _HALT_WIDTHS * width)
         before, level, height, last_move, bounce, spread, at, moves = np.nan, 0.0, 0.0, 0.0, 0.0, 0.0, 0, 0
+        repeats, rested, longest = -1, 0, max(halt / _MOSTLY_MOVING, SHORTEST_HALT / step)
         for row in range(firsts[name], stops[name]):
             slot = (stamps[row] - 1) // step - first
-            if not 0 <= slot < len(places) or (sticky[name] and abs(levels[row] - level) <= _UNCHANGED):
+            if not 0 <= slot < len(places) or (row <= repeats and (sticky[name] or rested > longest)):
                 continue
+            if row > repeats:
+                repeats, rested = _rest_from(means, grid, row, stops[name])
             now = places[slot] + ((stamps[row] - 1) % step + 1) / step - 1
             wait, move = now - before, levels[row] - level
             if wait <= halt:
@@ -165,7 +179,14 @@ def panel_of(means: Means, grid: Grid, width: int) -> Panel:
 def _trim_lone_jumps(returns: np.ndarray, cut: np.ndarray) -> None:
     sizes = np.abs(returns)
     usual = 1.25 * sizes.sum(axis=1) / np.maximum(np.count_nonzero(sizes, axis=1), 1)
-    for name in np.flatnonzero(sizes.max(axis=1) > _LONE * usual):
+    jumpers = np.flatnonzero(sizes.max(axis=1) > _LONE * usual)
+    for name in jumpers:  # or a large jump would set the scale that it is judged by
+        usual[name] = 1.25 * np.mean(sizes[name], where=(sizes[name] > 0) & (sizes[name] <= _LONE * usual[name]))
+    for name in jumpers:
         for column in np.flatnonzero(sizes[name] > _LONE * usual[name]):
-            if np.count_nonzero(sizes[:, column] > _COMPANY * usual) == 1:
-                returns[name, column], cut[name] = math.copysign(_COMPANY * usual[name], returns[name, column]), True
+            size = sizes[name, column] / usual[name]
+            if np.count_nonzero(sizes[:, column] > max(_COMPANY, size / _COMPANY) * usual) == 1:
+                # A jump shows in the returns that overlap this one too. The larger it is, the less is left of it.
+                near, most = returns[name, max(column - 1, 0) : column + 2], _COMPANY * usual[name]
+                beyond = np.abs(near) > most
+                near[beyond], cut[name] = np.sign(near[beyond]) * most * _LONE / size, True
