@@ -89,6 +89,15 @@ def test_the_forecast_correlations_are_unbiased(fault):
     assert corr[1:, 1:][np.triu_indices(7, 1)].mean() == pytest.approx(0.5, abs=0.04)
 
 
+def test_a_forecast_slope_does_not_depend_on_which_name_trades_more_often():
+    rng, count = np.random.default_rng(0), 12 * 3600
+    levels = (rng.normal(size=(count, 1)) + 0.1 * rng.normal(size=(count, 4))).cumsum(axis=0) * 5e-5
+    second, code = np.nonzero(rng.random((count, 4)) < [1, 0.3, 0.3, 0.3])
+    ticks = Ticks.of(START + SECOND * (second + 1), code, 100 * np.exp(levels[second, code]), ["H", "A", "B", "C"])
+    cov = entries(matrices(ticks, windows=["next:1h"], every="1h")[0][-1], ticks.names)
+    assert cov[0, 1:].mean() / cov[0, 0] == pytest.approx(1 / 1.01, abs=0.015)
+
+
 @pytest.mark.parametrize("window", ["1h", "next:1h"])
 @pytest.mark.parametrize("seconds", [30, 3600])
 def test_a_hedge_that_jumps_alone_still_hedges_the_book(window, seconds):

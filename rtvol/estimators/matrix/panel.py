@@ -16,6 +16,8 @@ _TICKS_A_WIDTH, _FEWEST_RETURNS = 2.5, 30
 _HALT_WAITS, _HALT_WIDTHS = 12.0, 4.0  # a wait past both is a halt, and its move is no part of the correlation
 _MOSTLY_MOVING, _UNCHANGED = 0.25, 1e-12  # a name that moves in fewer of its steps is a last price, sent again
 _LONE, _COMPANY = 8.0, 4.0  # standard deviations of a jump, and of a move that keeps it company
+# A step's mean of k ticks at random times adds 1/5k to its return's variance, and its wait strays by 1/6k, squared.
+_STRAY_NOISE = 1.2
 
 
 class Means(NamedTuple):
@@ -108,8 +110,8 @@ def grid_of(means: Means, start: int, end: int, most: int = MOST_STEPS) -> Grid:
 @stage
 def _caught(wait: float, width: int) -> float:
     """The share of the moves within a wait that survives when it is bridged by a straight line."""
-    if width == 1:
-        return 1 / max(wait, 1.0)
+    if width == 1:  # a busy name's mean stamps stray a little, which is noise and no loss
+        return 1 / max(np.rint(wait), 1.0)
     return math.sqrt((2 * width * width + 1) / (2 * width * width + max(wait, 1.0) ** 2))
 
 
@@ -134,7 +136,7 @@ def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any)
     for name in range(len(firsts)):
         halt = max(_HALT_WAITS * steps / max(counts[name], 1), _HALT_WIDTHS * width)
         before, level, height, last_move, bounce, spread, at, moves = np.nan, 0.0, 0.0, 0.0, 0.0, 0.0, 0, 0
-        repeats, rested, longest = -1, 0, max(halt / _MOSTLY_MOVING, SHORTEST_HALT / step)
+        stray, repeats, rested, longest = 0.0, -1, 0, max(halt / _MOSTLY_MOVING, SHORTEST_HALT / step)
         for row in range(firsts[name], stops[name]):
             slot = (stamps[row] - 1) // step - first
             if not 0 <= slot < len(places) or (row <= repeats and (sticky[name] or rested > longest)):
@@ -147,6 +149,7 @@ def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any)
                 caught = _caught(wait, width)
                 seen[name] += wait * caught
                 spread += caught * min(3 * wait * wait / (width * width), 2.0)
+                stray += (wait - np.rint(wait)) ** 2
                 bounce, moves = bounce - move * last_move, moves + 1
             else:
                 cut[name], wait, move = cut[name] or wait > halt, 1.0, 0.0
@@ -157,12 +160,16 @@ def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any)
         for rest in range(at, steps):
             path[rest] = height
         seen[name] = min(seen[name] / max(steps - 1, 1), 1.0)
-        noise[name] = max(bounce, 0.0) / max(moves, 1) * spread / steps * 2 * width / 3 if width > 1 else 0.0
+        squares = 0.0
         for column in range(returns.shape[1]):
             stop, total = steps - (returns.shape[1] - 1 - column) * width, 0.0
             for back in range(1, width + 1):
                 total += path[stop - back] - path[stop - back - width]
-            returns[name, column] = total / width
+            returns[name, column], squares = total / width, squares + (total / width) ** 2
+        if width > 1:
+            noise[name] = max(bounce, 0.0) / max(moves, 1) * spread / steps * 2 * width / 3
+        else:
+            noise[name] = _STRAY_NOISE * stray / max(moves, 1) * squares / returns.shape[1]
 
 
 def panel_of(means: Means, grid: Grid, width: int) -> Panel:
