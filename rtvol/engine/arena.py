@@ -18,9 +18,10 @@ def lengthened(records: np.ndarray, more: int) -> np.ndarray:
 
 
 def carry_over(ours: np.ndarray, saved: np.ndarray, places: np.ndarray) -> None:
-    """Copy each saved record to its place among ours; −1 means that it has none. A field that it lacks stays zero."""
+    """Copy each saved record to its place among ours; −1 means that it has none. Fields are matched by name."""
     if saved.dtype != ours.dtype and saved.dtype.names:
-        ours = ours[list(saved.dtype.names)]
+        shared = [name for name in saved.dtype.names if name in (ours.dtype.names or ())]
+        ours, saved = ours[shared], saved[shared]
     ours[places[places >= 0]] = saved[places >= 0]
 
 

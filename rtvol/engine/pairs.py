@@ -58,6 +58,7 @@ class PairEstimates:
         records["hedge"] = [-1 if one.hedge is None else codes[one.hedge] for one in new.values()]
         records["multiplier_ratio"] = [settings.multiplier_ratio(one.asset, one.hedge) for one in new.values()]
         records["fewest_steps"] = [status.FEWEST_STEPS[one.method.name == "auto"] for one in new.values()]
+        records["ahead"] = [bool(one.window.horizon) for one in new.values()]
         self._records, self._fits = np.append(self._records, records), lengthened(self._fits, len(new))
         self._paired, self._views = self._records["hedge"] >= 0, np.append(self._views, np.full(len(new), -1))
         if ahead := {row: one for row, one in new.items() if one.window.horizon}:

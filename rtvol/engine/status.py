@@ -21,7 +21,7 @@ DISTURBED = GAP | LONE_JUMP | STICKY | TREND | FROZEN | LEAPS
 
 # `hedge` is −1 for a single instrument. `since` is the start of the window, or for a forecast an hour ago.
 SERIES = np.dtype(
-    [(name, "<i8") for name in ["asset", "hedge", "since", "flags"]]
+    [(name, "<i8") for name in ["asset", "hedge", "since", "flags", "ahead"]]
     + [(name, "<f8") for name in ["multiplier_ratio", "fewest_steps", "asset_still", "hedge_still"]]
 )
 
@@ -47,7 +47,14 @@ def _leg_flags(leg: np.void, symbol: np.void, one: np.void, variance: float, sti
     step = leg["step"] if differences else leg["step"] / leg["price"]
     if leg["flipped_at"] > since and leg["flips"] > _FLIPS:
         flags |= COARSE if abs(leg["flip"]) < _BOUNCE * step and step < _LARGEST_TICK else FLIPPING
-    return flags | (COARSE if still >= _COARSE_STILL and 0 < variance < (one["fewest_steps"] * step) ** 2 else 0)
+    resting = still >= _COARSE_STILL or one["ahead"] != 0  # a forecast has no window in which to see that
+    return flags | (COARSE if resting and 0 < variance < (one["fewest_steps"] * step) ** 2 else 0)
+
+
+@shared
+def _covered(one: np.void, row: np.void) -> float:
+    """The share of a row's variances that the tick is held against: for a forecast, an hour's."""
+    return HOUR / SECOND / row["span_s"] if one["ahead"] else 1.0
 
 
 @stage
@@ -69,7 +76,8 @@ def judge(numbers: np.ndarray, series: np.ndarray, state: Any, given: Any) -> in
             one["asset_still"], one["hedge_still"] = view["asset_still"], view["hedge_still"]
         if asset["ts"]:
             row["asset_price"], row["asset_age_s"] = asset["price"], (time - asset["ts"]) / SECOND
-        flags |= _leg_flags(asset, own, one, row["asset_var"], one["asset_still"], differences)
+        share = _covered(one, row)
+        flags |= _leg_flags(asset, own, one, share * row["asset_var"], one["asset_still"], differences)
         flags |= STALE if asset["ts"] < stale_before else 0
         flags |= 0 if row["asset_var"] > 0 else UNUSABLE
         flags |= WILD if not differences and (row["asset_vol"] > _WILDEST or row["hedge_vol"] > _WILDEST) else 0
@@ -83,7 +91,7 @@ def judge(numbers: np.ndarray, series: np.ndarray, state: Any, given: Any) -> in
             row["hedge_units"] = (
                 units * one["multiplier_ratio"] if abs(units * one["multiplier_ratio"]) < np.inf else np.nan
             )
-            flags |= _leg_flags(hedge, other, one, row["hedge_var"], one["hedge_still"], differences)
+            flags |= _leg_flags(hedge, other, one, share * row["hedge_var"], one["hedge_still"], differences)
             flags |= STALE if hedge["ts"] < stale_before else 0
             flags |= 0 if abs(row["corr"]) <= 1 else UNUSABLE
             apart = abs(own["offset"] - other["offset"]) - max(abs(own["offset"]), abs(other["offset"])) // 4
@@ -157,8 +165,8 @@ def leg_doubts(prices: PriceStream, one: np.void, row: np.void) -> list[str]:
     codes = _legs_of(one) if flags & (NEGATIVE | FLIPPING | COARSE) else []
     for code, side in zip(codes, ("asset", "hedge"), strict=False):
         leg, name = prices.legs[code], prices.names[code]
-        given = one, row[f"{side}_var"], one[f"{side}_still"], prices.settings.differences
         with np.errstate(all="ignore"):
+            given = one, _covered(one, row) * row[f"{side}_var"], one[f"{side}_still"], prices.settings.differences
             own = _leg_flags(leg, prices.admission.symbols[code], *given)
         if own & NEGATIVE:
             found.append(f"{name}'s prices below zero are dropped; for a spread or a rate, give --returns diff")

@@ -9,10 +9,12 @@ import numpy as np
 from rtvol.base.jit import kernel, stage
 from rtvol.base.times import MINUTE, SECOND
 from rtvol.forecast.scales import (
+    ERROR,
     GAINS,
     KEPT,
     LANES,
     PACE,
+    WIDTHS,
     are_bars,
     corrected,
     fade_pace,
@@ -28,9 +30,10 @@ ASSET, CROSS, HEDGE = range(3)
 _CLOSEST = SECOND // 2  # so that the widest lane spans a minute, which covers the lags between venues
 _LEAST_MINUTES, _LEAST_TICKS, _WIDEST_MINUTES, _WIDEST_TICKS = 0.5, 4.0, 10.0, 8.0  # what a lane spans
 _FALL = 0.1  # a change that is plainly more than chance, once there are hours of history
-# A leg that is unchanged at this share of its ticks, and this long between moves, counts only when it moves.
-_STICKY, _STICKY_RATE, _THIN, _WAIT_RATE = 0.9, 0.01, 2 * MINUTE, 0.2
-_SEEN, _STILL, _MOVED_AT, _WAIT = range(4)
+_EVIDENCE = 9.0  # times its variance that a gap between two lanes' slopes must reach, squared
+# A leg counts only when it moves if it usually waits longer than a lane can well span, or has now rested this long.
+_THIN, _WAIT_RATE, _HALTED = 30 * SECOND, 0.2, 2 * MINUTE
+_SEEN, _MOVED_AT, _WAIT = range(3)
 _LEVEL_RATE = 1 - 0.5 ** (1 / 30)
 _OUTLIER = 16.0  # a minute's variance past this many times the usual counts for no more: four standard deviations
 _LEAST_RESIDUAL = 0.1  # of the uncorrected lane's, as the correction may overshoot when little else is left
@@ -56,7 +59,7 @@ MEMORY = np.dtype(
     + [(name, "<f8") for name in "ratio share hedge_level residual_level errors ratio_errors corr_errors".split()]
     + [(name, "<f8") for name in "scoring_ratio scoring_corr scoring_scale scoring_minutes".split()]
     + [("scoring", "<f8", (3,)), ("filters", "<f8", (2, LANES)), ("block", "<f8", (3, LANES))]
-    + [("sums", "<f8", (_MEMORIES, 3, LANES)), ("legs", "<f8", (2, 4))]
+    + [("sums", "<f8", (_MEMORIES, 3, LANES)), ("moves", "<f8", (2, 3))]
 )
 
 
@@ -81,7 +84,9 @@ def _left(moments: np.ndarray, lane: int) -> float:
 
 @stage
 def _lane(memory: np.void) -> int:
-    """Wide enough for the usual lags, and wider while that shrinks the residual: the legs are still catching up.
+    """Wide enough for the usual lags, and wider while the legs are still catching up with each other.
+
+    Then the next lane leaves a smaller residual, or the widest finds another slope.
 
     Bars are taken as they are, unless they are plainly two noisy prices of one asset.
     """
@@ -90,7 +95,11 @@ def _lane(memory: np.void) -> int:
         plain, wide = _slope(totals, 0), _slope(totals, widest)
         return widest if _left(totals, widest) < _left(totals, 0) / 2 and abs(plain - wide) > _FALL * abs(wide) else 0
     lane = widest_lane(memory, _LEAST_MINUTES, _LEAST_TICKS)
-    while lane < widest and _left(totals, lane + 1) < (1 - _FALL) * _left(totals, lane):
+    wide, chance = _slope(totals, widest), _left(totals, widest) * ERROR / 2 * WIDTHS[widest] / memory["ticks"]
+    allowed = max(_EVIDENCE * chance, (_FALL * wide) ** 2)
+    while lane < widest and (
+        _left(totals, lane + 1) < (1 - _FALL) * _left(totals, lane) or (wide - _slope(totals, lane)) ** 2 > allowed
+    ):
         lane += 1
     return lane
 
@@ -177,12 +186,10 @@ def close_block(memory: np.void, learning: np.bool_) -> None:
 @stage
 def _is_repeat(leg: np.ndarray, level: float, used: float, at: int) -> bool:
     """Whether this is the last price of a thin or a halted leg, sent again."""
-    leg[_STILL] += _STICKY_RATE * ((level == leg[_SEEN]) - leg[_STILL])
     if level != leg[_SEEN]:
         waited = at - leg[_MOVED_AT] if leg[_MOVED_AT] else 0.0
         leg[_SEEN], leg[_MOVED_AT], leg[_WAIT] = level, at, leg[_WAIT] + _WAIT_RATE * (waited - leg[_WAIT])
-    halted = leg[_WAIT] > 0 and at - leg[_MOVED_AT] > _THIN
-    return level == used and (halted or (leg[_STILL] > _STICKY and leg[_WAIT] > _THIN))
+    return level == used and (leg[_WAIT] > _THIN or (leg[_WAIT] > 0 and at - leg[_MOVED_AT] > _HALTED))
 
 
 @kernel
@@ -197,8 +204,8 @@ def take_points(memories: np.ndarray, grids: np.ndarray, sure: np.ndarray, point
             memory["read"] = row - zero + 1
             if not memory["at"]:
                 memory["at"], memory["began"], memory["asset"], memory["hedge"] = at, at, asset, hedge
-            repeated = _is_repeat(memory["legs"][0], asset, memory["asset"], at)
-            repeated |= _is_repeat(memory["legs"][1], hedge, memory["hedge"], at)
+            repeated = _is_repeat(memory["moves"][0], asset, memory["asset"], at)
+            repeated |= _is_repeat(memory["moves"][1], hedge, memory["hedge"], at)
             if repeated or at // _CLOSEST <= memory["at"] // _CLOSEST:
                 continue
             if at > memory["block_end"]:

@@ -6,13 +6,13 @@ from scipy import stats
 
 import rtvol
 from rtvol import RtvolError
-from rtvol.base.times import MINUTE, iso
+from rtvol.base.times import MINUTE, SECOND, iso
 from rtvol.config.horizons import horizon_of
 from rtvol.config.settings import settings_of
 from rtvol.forecast.horizon import plan
 from rtvol.forecast.tails import tail_factors
 from rtvol.ticks.batch import Ticks
-from tests.support.made import NEW_YORK, at, needs_data, pair_ticks, run, sessions
+from tests.support.made import NEW_YORK, START, at, needs_data, pair_ticks, run, sessions
 from validation import forecasts
 
 AHEAD = {"pairs": [("A", "H")], "windows": ["next:1h"], "every": "30m"}
@@ -134,3 +134,33 @@ def test_now_follows_volatility_as_well_as_the_best_window():
 def test_on_the_stock_indices():
     ours, recipe, _, _, covers = forecasts.variance_scores("sp_nq", peers=False).mean(axis=0)
     assert ours < 1.05 * recipe and 0.9 < covers < 0.98
+
+
+def followed(change, step=1, hours=24):
+    """The last `next:1h` of a pair with a ratio of 1 and a correlation of 0.9, once `change` has had its prices."""
+    rng, count = np.random.default_rng(0), hours * 3600 // step
+    hedge, own = rng.normal(0, 1e-4 * step**0.5, (2, count)).cumsum(axis=1)
+    prices = np.column_stack([change(100 * np.exp(hedge + own / 2), rng), 100 * np.exp(hedge)])
+    times = START + step * SECOND * np.arange(1, count + 1)
+    ticks = Ticks.of(times.repeat(2), np.arange(2 * count) % 2, prices.ravel(), ["A", "H"])
+    return run(ticks, pairs=[("A", "H")], windows=["next:1h"], every="1h")[0][-1]
+
+
+@pytest.mark.parametrize("step, wait", [(1, 30), (1, 100), (1, 300), (60, 200)])
+def test_a_last_price_that_is_sent_again_does_not_lower_the_ratio(step, wait):
+    def repeated(prices, rng):
+        return prices[np.maximum.accumulate(np.arange(len(prices)) * (rng.random(len(prices)) < step / wait))]
+
+    assert followed(repeated, step).hedge_ratio == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("lag", [20, 45])
+def test_a_leg_that_follows_slowly_is_waited_for(lag):
+    assert followed(lambda prices, _: np.append(np.full(lag, 100), prices[:-lag])).hedge_ratio > 0.85
+
+
+@pytest.mark.parametrize("step", [1, 60])
+@pytest.mark.parametrize("size, coarse", [(0.5, True), (0.02, False)])
+def test_a_forecast_names_a_coarse_tick(step, size, coarse):
+    caution = followed(lambda prices, _: np.round(prices / size) * size, step).caution
+    assert ("A's tick of" in (caution or "")) == coarse

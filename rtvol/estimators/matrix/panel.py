@@ -125,14 +125,20 @@ def _rest_from(means: Any, grid: Any, row: int, stop: int) -> tuple[int, int]:
     return last, places[(stamps[last] - 1) // step - first] - places[(stamps[row] - 1) // step - first]
 
 
+@stage
+def _take_returns(path: np.ndarray, width: int, returns: np.ndarray) -> None:
+    for column in range(len(returns)):
+        stop, total = len(path) - (len(returns) - 1 - column) * width, 0.0
+        for back in range(1, width + 1):
+            total += path[stop - back] - path[stop - back - width]
+        returns[column] = total / width
+
+
 @kernel
 def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any) -> None:
-    (firsts, stops, stamps, levels, step), (first, places, counts, sticky), (returns, seen, noise, cut) = (
-        means,
-        grid,
-        found,
-    )
-    steps = len(path)
+    """Each name's `path` joins its means by straight lines, and stays level through a halt."""
+    (firsts, stops, stamps, levels, step), (first, places, counts, sticky) = means, grid
+    (returns, seen, noise, cut), steps = found, len(path)
     for name in range(len(firsts)):
         halt = max(_HALT_WAITS * steps / max(counts[name], 1), _HALT_WIDTHS * width)
         before, level, height, last_move, bounce, spread, at, moves = np.nan, 0.0, 0.0, 0.0, 0.0, 0.0, 0, 0
@@ -160,16 +166,11 @@ def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any)
         for rest in range(at, steps):
             path[rest] = height
         seen[name] = min(seen[name] / max(steps - 1, 1), 1.0)
-        squares = 0.0
-        for column in range(returns.shape[1]):
-            stop, total = steps - (returns.shape[1] - 1 - column) * width, 0.0
-            for back in range(1, width + 1):
-                total += path[stop - back] - path[stop - back - width]
-            returns[name, column], squares = total / width, squares + (total / width) ** 2
         if width > 1:
             noise[name] = max(bounce, 0.0) / max(moves, 1) * spread / steps * 2 * width / 3
-        else:
-            noise[name] = _STRAY_NOISE * stray / max(moves, 1) * squares / returns.shape[1]
+        else:  # as a share of the returns' mean square
+            noise[name] = _STRAY_NOISE * stray / max(moves, 1)
+        _take_returns(path, width, returns[name])
 
 
 def panel_of(means: Means, grid: Grid, width: int) -> Panel:
@@ -180,6 +181,8 @@ def panel_of(means: Means, grid: Grid, width: int) -> Panel:
     if returns.size:
         _preaverage(tuple(means), tuple(grid), width, np.zeros(steps), found)
         _trim_lone_jumps(returns, found[3])
+        if width == 1:
+            found[2][:] *= np.einsum("ij,ij->i", returns, returns) / returns.shape[1]
     return Panel(returns, width, *found[1:])
 
 
