@@ -12,7 +12,7 @@ from tests.support.made import START
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
-KINDS = ["plain", "plain", "plain", "flat", "twin", "halted", "coarse", "new", "dead", "bars", "spiky"]
+KINDS = ["plain"] * 3 + ["flat", "twin", "halted", "coarse", "new", "dead", "bars", "spiky", "frozen", "flash"]
 WINDOWS = ["5m", "1h", "1d", "session", "next:5m", "next:1h", "next:1d", "next:close", "now"]
 HOURS = [
     {},
@@ -32,6 +32,9 @@ def leg(rng, code, span, market):
     own = rng.normal(0, 0.01 / np.sqrt(len(when) + 1), len(when)).cumsum() + rng.normal(0, 1e-5, len(when))
     y = market[(when * len(market)).astype(int)] + own * (kind != "twin") - 0.1 * (kind == "halted") * (when > 0.5)
     prices = 100 * np.exp(y * (kind != "flat") + 0.1 * (kind == "spiky") * (rng.random(len(when)) < 0.02))
+    prices *= 1 - 0.3 * (kind == "flash") * (abs(when - 0.6) < 0.01)
+    if kind == "frozen" and (rest := abs(when - 0.5) < 0.2).any():
+        prices[rest] = prices[rest][0]
     step = MINUTE if kind == "bars" else SECOND // 1000
     stamps = START + (when * (span // step)).astype(np.int64) * step
     return Ticks.of(stamps, code, np.round(prices * 2) / 2 if kind == "coarse" else prices, ()).rows
