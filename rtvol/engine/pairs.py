@@ -196,7 +196,8 @@ class PairEstimates:
             times, y = grid.times[view["first"] :], grid.y[view["first"] :]
             if flags & status.STICKY and (is_auto or grid.single or moved_points(y) is None):
                 flags ^= status.STICKY
-            if flags & status.LEAPS and lone_leaps_in(y):
+            # A leap across a gap is that gap's to explain.
+            if flags & (status.LEAPS | status.GAP | status.LONE_JUMP) == status.LEAPS and lone_leaps_in(y):
                 flags |= status.LONE_JUMP
             if flags & status.GAP:
                 found.append(status.gap_doubt(times[:, AT], times[:, ELAPSED], y, self._settings))

@@ -43,9 +43,10 @@ def leap_size(y: np.ndarray, blocks: np.ndarray, leg: int, plain: float) -> floa
 
 def _lone_among(y: np.ndarray, leg: int, leaps: np.ndarray) -> list[int]:
     """Those near which the other leg is calm, and ranges too little to have led or followed half of the way."""
-    steps, n, other = np.diff(y, axis=0, prepend=y[:1]), len(y) - 1, y[:, 1 - leg]
-    sizes, steps[leaps + 1] = steps[leaps + 1, leg], 0.0
-    blocks, reach, lone = block_returns(steps.cumsum(axis=0)), max(n // LASTS, REACH), []
+    steady, n, other, lone = y.copy(), len(y) - 1, y[:, 1 - leg], []
+    for at in leaps.tolist():
+        steady.view(complex)[at + 1 :] -= complex(*(y[at + 1] - y[at]))  # numpy is slow over rows of two
+    blocks, sizes, reach = block_returns(steady), y[leaps + 1, leg] - y[leaps, leg], max(n // LASTS, REACH)
     spreads, cov = np.abs(blocks).sum(axis=1) * np.sqrt(np.pi / 2 / blocks.shape[1]), blocks @ blocks.T
     if not spreads.all():
         return []
@@ -63,12 +64,11 @@ def _lone_among(y: np.ndarray, leg: int, leaps: np.ndarray) -> list[int]:
 
 def lone_leaps_in(y: np.ndarray) -> list[tuple[int, int]]:
     """The points that each lies between. Those close together are one, so a burst of wrong prices nets to nothing."""
-    blocks, found = block_returns(y), set[int]()
+    blocks, found, cuts = block_returns(y), set[int](), list[tuple[int, int]]()
     for leg in range(2):
-        squares = np.diff(y[:, leg]) ** 2
-        if least := leap_size(y, blocks, leg, squares.sum()):
-            found.update(_lone_among(y, leg, np.flatnonzero(squares > least)))
-    cuts: list[tuple[int, int]] = []
+        steps = y[1:, leg] - y[:-1, leg]
+        if least := leap_size(y, blocks, leg, steps @ steps):
+            found.update(_lone_among(y, leg, np.flatnonzero(steps**2 > least)))
     for at in sorted(found):
         cuts.append((cuts.pop()[0] if cuts and at - cuts[-1][1] < REACH else at, at + 1))
     return cuts
