@@ -147,7 +147,7 @@ def _preaverage(means: Any, grid: Any, width: int, path: np.ndarray, found: Any)
             slot = (stamps[row] - 1) // step - first
             if not 0 <= slot < len(places) or (row <= repeats and (sticky[name] or rested > longest)):
                 continue
-            if row > repeats:
+            if repeats < row < stops[name] - 1 and abs(levels[row + 1] - levels[row]) <= _UNCHANGED:
                 repeats, rested = _rest_from(means, grid, row, stops[name])
             now = places[slot] + ((stamps[row] - 1) % step + 1) / step - 1
             wait, move = now - before, levels[row] - level
