@@ -166,7 +166,6 @@ def _from_panel(data: CleanTicks, symbols: Sequence[str], label: str) -> UpdateT
     table = UpdateTable(data.end, _keys(symbols, entries, label), null_numbers(len(entries)), {})
     variances = alone["asset_vol"] ** 2
     cov, jumps = covariance(found, variances, holds_jumps=True) if found else (np.diag(variances), np.zeros(p))
-    jumped = jumps > MUCH * variances
     (i, j), numbers, vols = np.array(entries).T, table.numbers, np.sqrt(np.diag(cov))
     with np.errstate(all="ignore"):
         for name in ("asset_vol", "asset_vol_lo", "asset_vol_hi"):
@@ -195,13 +194,13 @@ def _from_panel(data: CleanTicks, symbols: Sequence[str], label: str) -> UpdateT
                 )
     _judged(data, table, [])
     said = [one.words_of(0) for one in own]
+    weak, jumped = (found.weak if found else False) & (vols > 0), jumps > MUCH * variances
+    in_matrix = [matrix_doubts([name], weak[[at]], jumped[[at]]) for at, name in enumerate(symbols)]
     for row, legs in enumerate(entries):
         worst = min((said[leg] for leg in legs), key=lambda words: words[0] == "ok")
         doubts = [said[leg][2] for leg in legs]
         if row >= p and found:
-            doubts += [
-                matrix_doubts([symbols[leg]], found.weak[[leg]] & (vols[leg] > 0), jumped[[leg]]) for leg in legs
-            ]
+            doubts += [in_matrix[leg] for leg in legs]
         elif row >= p:
             worst = "warming_up", "too few returns for correlations", None
         table.words[row] = *worst[:2], status.either(*doubts)

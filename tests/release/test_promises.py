@@ -1,6 +1,7 @@
 """The first release, pinned. The files beside this were written by it, and are never regenerated."""
 
 import json
+import re
 from itertools import groupby
 from pathlib import Path
 
@@ -15,6 +16,7 @@ PINNED = json.loads((HERE / "surface-1.json").read_text())
 ROWS = [json.loads(line) for line in (HERE / "updates-1.jsonl").read_text().splitlines()]
 # `hy` annualised each leg over the span of the pair's refresh times, and not of the leg's own ticks.
 CORRECTED = {"hy": [f"{leg}_vol{end}" for leg in ("asset", "hedge") for end in ("", "_lo", "_hi")]}
+ESTIMATED = re.compile("var|vol|cov|corr|ratio|units|noise|lag|bandwidth")
 RUNS = [(key, list(rows)) for key, rows in groupby(ROWS, lambda row: (row["estimator"], row.pop("options", {})))]
 
 
@@ -39,7 +41,7 @@ def test_updates(key, pinned):
         if key == ("auto", {"sample": "5s"}) and old["status"] == "stale":
             # The ten minutes after the last tick were taken for a calm market, and lowered the volatility.
             assert new["asset_vol"] == pytest.approx(old["asset_vol"] * (60 / 50) ** 0.5, rel=0.02) and new["caution"]
-            continue
+            old = {name: value for name, value in old.items() if not ESTIMATED.search(name)}
         expected = {name: pytest.approx(v, rel=1e-9, abs=0) if type(v) is float else v for name, v in old.items()}
         for name in CORRECTED.get(key[0], ()):
             expected[name] = old[name] and pytest.approx(old[name], rel=0.02)
